@@ -1,0 +1,50 @@
+use std::fmt::Write;
+use std::sync::Arc;
+
+use crate::Error;
+
+/// SQL and its parameters. Every parameter is bound as `text`, and the result is at most one row
+/// with one `text` column, so that no change of a column's type can make a prepared statement stale.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Statement {
+    pub sql: Arc<str>,
+    pub params: Vec<Option<String>>,
+}
+
+impl Statement {
+    pub fn new(sql: impl Into<Arc<str>>) -> Self {
+        Self { sql: sql.into(), params: Vec::new() }
+    }
+
+    pub fn bind(self, value: impl ToString) -> Self {
+        self.bind_optional(Some(value))
+    }
+
+    pub fn bind_optional(mut self, value: Option<impl ToString>) -> Self {
+        self.params.push(value.map(|value| value.to_string()));
+        self
+    }
+}
+
+/// Runs statements on one connection.
+pub trait Database: Send {
+    /// The text that the statement returns; `None` for NULL or no row.
+    fn fetch(&mut self, statement: &Statement) -> impl Future<Output = Result<Option<String>, Error>> + Send;
+}
+
+/// Quotes text for the commands that take no parameters. The result is printable ASCII, and means the
+/// same under any `standard_conforming_strings` and `backslash_quote`. Postgres refuses a NUL in it.
+pub fn quote_literal(text: &str) -> String {
+    let mut quoted = String::with_capacity(text.len() + 3);
+    quoted.push_str("E'");
+    for character in text.chars() {
+        match character {
+            '\'' => quoted.push_str("''"),
+            '\\' => quoted.push_str("\\\\"),
+            ' '..='~' => quoted.push(character),
+            _ => _ = write!(quoted, "\\U{:08X}", u32::from(character)),
+        }
+    }
+    quoted.push('\'');
+    quoted
+}
