@@ -1,1 +1,6 @@
+mod identity;
+mod metadata_files;
+mod outbound;
+mod telemetry;
+
 fn main() {}

@@ -1,0 +1,102 @@
+//! One key that verifies signatures.
+
+use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey};
+use p521::ecdsa::signature::Verifier;
+use serde_json::Value;
+
+use super::token::{Token, base64url};
+
+const MIN_SHARED_KEY_BYTES: usize = 32;
+const ED25519_KEY_BYTES: usize = 32;
+
+pub struct Key {
+    pub id: Option<String>,
+    /// The only algorithm that the key may be used with, if its publisher names one.
+    algorithm: Option<String>,
+    material: DecodingKey,
+}
+
+impl Key {
+    /// From the `type` and `key` of the JWT secret. As in Hasura, the type picks the kind of key, not the hash.
+    pub fn from_config(kind: &str, key: &str) -> Result<Self, String> {
+        let from_pem = match kind.to_ascii_uppercase().as_str() {
+            "HS256" | "HS384" | "HS512" => {
+                let material = DecodingKey::from_secret(key.as_bytes()).ok();
+                return (material.and_then(Self::new)).ok_or_else(|| {
+                    format!("a shared key must have at least {MIN_SHARED_KEY_BYTES} characters")
+                });
+            }
+            "RS256" | "RS384" | "RS512" | "PS256" | "PS384" | "PS512" => DecodingKey::from_rsa_pem,
+            "ES256" | "ES384" | "ES512" => DecodingKey::from_ec_pem,
+            "EDDSA" | "ED25519" => DecodingKey::from_ed_pem,
+            _ => return Err("type must be HS, RS, PS or ES with 256, 384 or 512, or Ed25519".to_owned()),
+        };
+        if key.contains("PRIVATE KEY") {
+            return Err("key is a private key; give the public one".to_owned());
+        }
+        // A PEM that went through an environment file often has its line breaks escaped twice.
+        let material = from_pem(key.replace("\\n", "\n").as_bytes()).ok();
+        material
+            .and_then(Self::new)
+            .ok_or_else(|| format!("key is not a PEM public key or certificate for {kind}"))
+    }
+
+    /// `None` for a key that is not for signatures, or of a kind that we do not know.
+    pub fn from_jwk(jwk: &Value) -> Option<Self> {
+        let text = |name: &str| jwk[name].as_str();
+        let bytes = |name: &str| base64url(text(name)?);
+        if text("use").is_some_and(|purpose| purpose != "sig") {
+            return None;
+        }
+        let material = match text("kty")? {
+            "RSA" => DecodingKey::from_rsa_raw_components(&bytes("n")?, &bytes("e")?),
+            "EC" => DecodingKey::from_ec_der(&[vec![0x04], bytes("x")?, bytes("y")?].concat()),
+            "OKP" if text("crv")? == "Ed25519" => DecodingKey::from_ed_der(&bytes("x")?),
+            "oct" => DecodingKey::from_secret(&bytes("k")?).ok()?,
+            _ => return None,
+        };
+        let (id, algorithm) = (text("kid").map(str::to_owned), text("alg").map(str::to_owned));
+        Some(Self { id, algorithm, ..Self::new(material)? })
+    }
+
+    fn new(material: DecodingKey) -> Option<Self> {
+        let length = material.try_get_as_bytes().map_or(0, <[u8]>::len);
+        let sound = match material.family() {
+            AlgorithmFamily::Hmac => length >= MIN_SHARED_KEY_BYTES,
+            // jsonwebtoken panics on a shorter one.
+            AlgorithmFamily::Ed => length == ED25519_KEY_BYTES,
+            AlgorithmFamily::Rsa | AlgorithmFamily::Ec => true,
+        };
+        sound.then_some(Self { id: None, algorithm: None, material })
+    }
+
+    /// The token names the algorithm, but only among those of this key's own family.
+    pub fn signed(&self, token: &Token) -> bool {
+        if self.algorithm.as_ref().is_some_and(|only| *only != token.algorithm) {
+            return false;
+        }
+        let algorithm = match token.algorithm.as_str() {
+            "ES512" => {
+                return self.material.family() == AlgorithmFamily::Ec && self.verify_p521(token).is_some();
+            }
+            "Ed25519" => Ok(Algorithm::EdDSA),
+            name => name.parse(),
+        };
+        algorithm.is_ok_and(|algorithm| {
+            algorithm.family() == self.material.family()
+                && jsonwebtoken::crypto::verify(
+                    token.signature,
+                    token.message.as_bytes(),
+                    &self.material,
+                    algorithm,
+                )
+                .unwrap_or(false)
+        })
+    }
+
+    fn verify_p521(&self, token: &Token) -> Option<()> {
+        let key = p521::ecdsa::VerifyingKey::from_sec1_bytes(self.material.try_get_as_bytes().ok()?).ok()?;
+        let signature = p521::ecdsa::Signature::from_slice(&base64url(token.signature)?).ok()?;
+        key.verify(token.message.as_bytes(), &signature).ok()
+    }
+}

@@ -1,0 +1,113 @@
+//! Hasura's JWT mode.
+
+mod claims;
+mod config;
+mod json_path;
+mod key;
+mod key_set;
+mod location;
+mod token;
+
+use std::time::{Duration, SystemTime};
+
+use axum::http::HeaderMap;
+use graphql_tx_engine::{Code, Error};
+use serde_json::Value;
+use tokio::time::Instant;
+
+use self::claims::ClaimsSource;
+use self::key::Key;
+use self::key_set::KeySet;
+use self::location::Location;
+use self::token::Token;
+use super::variables::{ROLE, header_text};
+use super::{Identity, freshness};
+
+enum Keys {
+    Fixed(Key),
+    Published(KeySet),
+}
+
+pub struct Jwt {
+    keys: Keys,
+    location: Location,
+    claims: ClaimsSource,
+    /// The token must name one of these.
+    audience: Option<Vec<String>>,
+    issuer: Option<String>,
+    allowed_skew_seconds: f64,
+}
+
+impl Jwt {
+    pub fn token<'a>(&self, headers: &'a HeaderMap) -> Result<Option<&'a str>, Error> {
+        self.location.find(headers)
+    }
+
+    pub fn missing_token(&self) -> Error {
+        Error::new(Code::InvalidHeaders, format!("a JWT is required in {}", self.location))
+    }
+
+    pub async fn identify(&self, token: &str, headers: &HeaderMap) -> Result<Identity, Error> {
+        let token = Token::parse(token)?;
+        let signed = match &self.keys {
+            Keys::Fixed(key) => key.signed(&token),
+            Keys::Published(keys) => keys.signed(&token).await?,
+        };
+        if !signed {
+            return Err(invalid("no known key has signed it"));
+        }
+        let payload = token.payload()?;
+        let expires_at = self.check_times(&payload)?;
+        self.check_parties(&payload)?;
+
+        let claims = self.claims.read(&payload)?;
+        let role = match headers.get(ROLE) {
+            Some(requested) => header_text(ROLE, requested)?.to_owned(),
+            None => claims.default_role,
+        };
+        if !claims.allowed_roles.contains(&role) {
+            return Err(Error::new(Code::AccessDenied, "the role is not among the token's allowed roles"));
+        }
+        Ok(Identity::untrusted(role, claims.variables, expires_at))
+    }
+
+    /// Returns when the token expires.
+    fn check_times(&self, payload: &Value) -> Result<Option<Instant>, Error> {
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64();
+        let seconds_until = |claim: &str| {
+            let time = payload.get(claim).map(|time| time.as_f64().map(|time| time - now));
+            time.map(|time| time.ok_or_else(|| invalid(format!("its {claim} is not a number")))).transpose()
+        };
+        if seconds_until("nbf")?.is_some_and(|seconds| seconds > self.allowed_skew_seconds) {
+            return Err(invalid("it is not valid yet"));
+        }
+        match seconds_until("exp")?.map(|seconds| seconds + self.allowed_skew_seconds) {
+            // Hasura's clients look for this word to know when to renew a token.
+            Some(left) if left <= 0.0 => Err(invalid("it has expired (JWTExpired)")),
+            Some(left) => {
+                Ok(Some(freshness::deadline(Duration::try_from_secs_f64(left).unwrap_or(Duration::MAX))))
+            }
+            None => Ok(None),
+        }
+    }
+
+    fn check_parties(&self, payload: &Value) -> Result<(), Error> {
+        if self.issuer.as_deref().is_some_and(|issuer| payload["iss"] != issuer) {
+            return Err(invalid("it comes from another issuer"));
+        }
+        let named = match &payload["aud"] {
+            Value::Array(several) => several.as_slice(),
+            one => std::slice::from_ref(one),
+        };
+        match &self.audience {
+            Some(ours) if !ours.iter().any(|ours| named.iter().any(|name| name == ours)) => {
+                Err(invalid("it is meant for another audience"))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+fn invalid(reason: impl std::fmt::Display) -> Error {
+    Error::new(Code::InvalidJwt, format!("the JWT is refused: {reason}"))
+}

@@ -1,0 +1,131 @@
+//! Who is asking: a request's headers become a role and session variables, by Hasura's rules.
+
+mod freshness;
+mod jwt;
+mod variables;
+mod webhook;
+
+#[cfg(test)]
+mod tests;
+
+use axum::http::HeaderMap;
+use graphql_tx_config::Auth;
+use graphql_tx_engine::{ADMIN_ROLE, Code, Error, Session};
+use ring::digest::{Digest, SHA256, digest};
+use subtle::ConstantTimeEq;
+use tokio::time::Instant;
+
+use self::jwt::Jwt;
+use self::variables::{ACCESS_KEY, ADMIN_SECRET, BACKEND_ONLY, ROLE, Variables};
+use self::webhook::Webhook;
+
+#[derive(Clone, Debug)]
+pub struct Identity {
+    pub session: Session,
+    /// When the credentials run out. Whatever is still open under them ends then.
+    pub expires_at: Option<Instant>,
+}
+
+impl Identity {
+    fn untrusted(role: String, mut variables: Variables, expires_at: Option<Instant>) -> Self {
+        variables.insert(ROLE.to_owned(), role.clone());
+        Self { session: Session { role, variables, trusted: false, backend_only: false }, expires_at }
+    }
+
+    /// A trusted caller is whoever its headers say.
+    fn trusted(headers: &HeaderMap) -> Result<Self, Error> {
+        let mut variables = variables::from_headers(headers)?;
+        let role = variables.entry(ROLE.to_owned()).or_insert_with(|| ADMIN_ROLE.to_owned()).clone();
+        // An app that lost its user's role on the way must not get the admin's.
+        if role.is_empty() {
+            return Err(Error::new(Code::InvalidHeaders, format!("the header {ROLE} is empty")));
+        }
+        let backend_only =
+            match variables.get(BACKEND_ONLY).map(|value| value.to_ascii_lowercase()).as_deref() {
+                Some("true" | "t" | "yes" | "y") => true,
+                Some("false" | "f" | "no" | "n") | None => false,
+                Some(_) => {
+                    return Err(Error::new(Code::BadRequest, format!("{BACKEND_ONLY} must be true or false")));
+                }
+            };
+        Ok(Self { session: Session { role, variables, trusted: true, backend_only }, expires_at: None })
+    }
+}
+
+/// What vouches for a caller that has no admin secret.
+enum Provider {
+    Jwt(Box<Jwt>),
+    Webhook(Webhook),
+}
+
+pub struct Authenticator {
+    /// Kept as a digest, so that comparing does not even tell its length.
+    admin_secret: Option<Digest>,
+    provider: Option<Provider>,
+    unauthorized_role: Option<String>,
+}
+
+impl Authenticator {
+    pub fn new(admin_secret: Option<&str>, jwt_config: Option<&str>, auth: &Auth) -> Result<Self, String> {
+        // HTTP strips the white space around a header's value, so a secret cannot have any.
+        let admin_secret = admin_secret.map(str::trim);
+        if admin_secret == Some("") {
+            return Err("the admin secret is empty".to_owned());
+        }
+        if auth.unauthorized_role.as_deref() == Some("") {
+            return Err("auth.unauthorizedRole is empty".to_owned());
+        }
+        let provider = match (jwt_config, &auth.webhook) {
+            (Some(_), Some(_)) => return Err("set either a JWT secret or auth.webhook, not both".to_owned()),
+            (None, Some(_)) if auth.unauthorized_role.is_some() => {
+                return Err("auth.unauthorizedRole does not go with auth.webhook: let the webhook answer \
+                            with that role"
+                    .to_owned());
+            }
+            (None, Some(webhook)) => Some(Provider::Webhook(Webhook::new(webhook)?)),
+            (Some(config), None) => {
+                let jwt = Jwt::new(config).map_err(|reason| format!("the JWT secret: {reason}"))?;
+                Some(Provider::Jwt(Box::new(jwt)))
+            }
+            (None, None) => None,
+        };
+        Ok(Self {
+            admin_secret: admin_secret.map(|secret| digest(&SHA256, secret.as_bytes())),
+            provider,
+            unauthorized_role: auth.unauthorized_role.clone(),
+        })
+    }
+
+    /// Whether an admin secret, JWT or the webhook is set.
+    pub fn is_configured(&self) -> bool {
+        self.admin_secret.is_some() || self.provider.is_some()
+    }
+
+    pub async fn identify(&self, headers: &HeaderMap) -> Result<Identity, Error> {
+        if !self.is_configured() && self.unauthorized_role.is_none() {
+            return Identity::trusted(headers);
+        }
+        if let Some(sent) = headers.get(ADMIN_SECRET).or_else(|| headers.get(ACCESS_KEY)) {
+            let sent = digest(&SHA256, sent.as_bytes());
+            return match &self.admin_secret {
+                Some(secret) if secret.as_ref().ct_eq(sent.as_ref()).into() => Identity::trusted(headers),
+                _ => Err(Error::new(Code::AccessDenied, format!("the {ADMIN_SECRET} is wrong"))),
+            };
+        }
+        match (&self.provider, &self.unauthorized_role) {
+            (Some(Provider::Webhook(webhook)), _) => webhook.identify(headers).await,
+            (Some(Provider::Jwt(jwt)), unauthorized_role) => match (jwt.token(headers)?, unauthorized_role) {
+                (Some(token), _) => jwt.identify(token, headers).await,
+                // Session variables come from tokens here, so leaving the token out must not forge them.
+                (None, Some(role)) => Ok(Identity::untrusted(role.clone(), Variables::new(), None)),
+                (None, None) => Err(jwt.missing_token()),
+            },
+            (None, Some(role)) => {
+                Ok(Identity::untrusted(role.clone(), variables::from_headers(headers)?, None))
+            }
+            (None, None) => {
+                Err(Error::new(Code::AccessDenied, format!("the header {ADMIN_SECRET} is required")))
+            }
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! Hasura's auth webhook: another service reads the client's headers and names its session.
+
+use std::time::Duration;
+
+use axum::http::{HeaderMap, StatusCode};
+use graphql_tx_config::{AuthWebhook, AuthWebhookMode};
+use graphql_tx_engine::{Code, Error};
+use reqwest::{Client, RequestBuilder, Url};
+use serde_json::{Map, Value, json};
+
+use super::variables::{self, ROLE};
+use super::{Identity, freshness};
+use crate::outbound;
+
+const MAX_REPLY_BYTES: usize = 1024 * 1024;
+
+/// These describe the client's own request or connection, and would be false of a GET to the webhook.
+const NOT_FORWARDED: &[&str] = &[
+    "accept",
+    "accept-datetime",
+    "accept-encoding",
+    "accept-language",
+    "cache-control",
+    "connection",
+    "content-encoding",
+    "content-length",
+    "content-md5",
+    "content-type",
+    "dnt",
+    "expect",
+    "host",
+    "keep-alive",
+    "origin",
+    "referer",
+    "te",
+    "trailer",
+    "transfer-encoding",
+    "upgrade",
+    "user-agent",
+];
+
+pub struct Webhook {
+    url: Url,
+    mode: AuthWebhookMode,
+    timeout: Duration,
+}
+
+impl Webhook {
+    pub fn new(settings: &AuthWebhook) -> Result<Self, String> {
+        let url = Url::parse(&settings.url).map_err(|error| format!("auth.webhook.url: {error}"))?;
+        Ok(Self { url, mode: settings.mode, timeout: settings.timeout.get() })
+    }
+
+    pub async fn identify(&self, headers: &HeaderMap) -> Result<Identity, Error> {
+        let request = self.request(outbound::client()?, headers).timeout(self.timeout);
+        let response = request.send().await.map_err(outbound::describe).map_err(failed)?;
+        match response.status() {
+            StatusCode::OK => {}
+            StatusCode::UNAUTHORIZED => {
+                return Err(Error::new(Code::AccessDenied, "the auth webhook refused this request"));
+            }
+            status => return Err(failed(format!("it answered {status}, not 200 or 401"))),
+        }
+        // Frameworks put `max-age=0` on every reply to keep caches away. That says nothing of the session.
+        let reply_lifetime = freshness::lifetime_of_reply(response.headers()).filter(|time| !time.is_zero());
+        let body = outbound::read_bounded(response, MAX_REPLY_BYTES).await.map_err(failed)?;
+        let body: Map<String, Value> =
+            serde_json::from_slice(&body).map_err(|_| failed("its reply is not a JSON object"))?;
+
+        let text = |name: &str| body.iter().find(|(key, _)| key.eq_ignore_ascii_case(name))?.1.as_str();
+        let lifetime = freshness::lifetime(text("cache-control"), text("expires")).or(reply_lifetime);
+        let variables = variables::from_json(body).map_err(failed)?;
+        let role = variables.get(ROLE).filter(|role| !role.is_empty()).cloned();
+        let role = role.ok_or_else(|| failed(format!("its reply has no {ROLE}")))?;
+        Ok(Identity::untrusted(role, variables, lifetime.map(freshness::deadline)))
+    }
+
+    fn request(&self, client: &Client, headers: &HeaderMap) -> RequestBuilder {
+        match self.mode {
+            AuthWebhookMode::Get => {
+                let forwarded = headers.iter().filter(|(name, _)| {
+                    !NOT_FORWARDED.contains(&name.as_str()) && !name.as_str().starts_with("sec-websocket-")
+                });
+                let forwarded = forwarded.map(|(name, value)| (name.clone(), value.clone()));
+                client.get(self.url.clone()).headers(forwarded.collect())
+            }
+            AuthWebhookMode::Post => {
+                let headers: Map<String, Value> = headers
+                    .iter()
+                    .map(|(name, value)| (name.to_string(), String::from_utf8_lossy(value.as_bytes()).into()))
+                    .collect();
+                client.post(self.url.clone()).json(&json!({"headers": headers}))
+            }
+        }
+    }
+}
+
+fn failed(reason: impl std::fmt::Display) -> Error {
+    Error::new(Code::Unexpected, format!("the auth webhook failed: {reason}"))
+}

@@ -1,0 +1,83 @@
+//! The HTTP client behind every call that the sidecar makes: hooks, the auth webhook, key sets and peers.
+
+use std::sync::{Arc, LazyLock};
+
+use graphql_tx_engine::{Code, Error};
+use reqwest::{Client, NoProxy, Proxy, Response, redirect};
+use rustls::{ClientConfig, RootCertStore};
+
+const MAX_IDLE_CONNECTIONS_PER_HOST: usize = 32;
+
+/// Built at first use, so a sidecar that calls nobody holds no root certificates in memory.
+/// It has no timeout: each request sets its own.
+pub fn client() -> Result<&'static Client, Error> {
+    static CLIENT: LazyLock<Result<Client, String>> = LazyLock::new(|| {
+        let builder = Client::builder()
+            .tls_backend_preconfigured(tls()?)
+            .redirect(redirect::Policy::none())
+            .pool_max_idle_per_host(MAX_IDLE_CONNECTIONS_PER_HOST)
+            .user_agent(concat!("graphql-tx/", env!("CARGO_PKG_VERSION")))
+            .no_proxy();
+        proxies()?.into_iter().fold(builder, reqwest::ClientBuilder::proxy).build().map_err(describe)
+    });
+    CLIENT
+        .as_ref()
+        .map_err(|reason| Error::new(Code::Unexpected, format!("cannot make HTTP calls: {reason}")))
+}
+
+/// Trusts the system's roots, or `SSL_CERT_FILE`. An image that has neither gets Mozilla's.
+pub fn tls() -> Result<ClientConfig, String> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    if roots.is_empty() {
+        roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
+    }
+    let builder = ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()))
+        .with_safe_default_protocol_versions()
+        .map_err(|error| error.to_string())?;
+    Ok(builder.with_root_certificates(roots).with_no_client_auth())
+}
+
+/// The usual proxy variables, but never for loopback, where a proxy would reach itself instead of the app.
+pub fn proxies() -> Result<Vec<Proxy>, String> {
+    let variable = |name: &str| {
+        [name.to_owned(), name.to_lowercase()]
+            .iter()
+            .find_map(|name| std::env::var(name).ok().filter(|value| !value.is_empty()))
+    };
+    let direct = format!("localhost,127.0.0.0/8,::1,{}", variable("NO_PROXY").unwrap_or_default());
+    let direct = NoProxy::from_string(direct.trim_end_matches(','));
+    [
+        ("HTTP_PROXY", Proxy::http as fn(String) -> reqwest::Result<Proxy>),
+        ("HTTPS_PROXY", Proxy::https),
+        ("ALL_PROXY", Proxy::all),
+    ]
+    .into_iter()
+    .filter_map(|(name, proxy)| Some(proxy(variable(name)?).map_err(|_| format!("{name} is not a URL"))))
+    .map(|proxy| Ok(proxy?.no_proxy(direct.clone())))
+    .collect()
+}
+
+pub async fn read_bounded(mut response: Response, max_bytes: usize) -> Result<Vec<u8>, String> {
+    let mut body = Vec::new();
+    while let Some(chunk) = response.chunk().await.map_err(describe)? {
+        if body.len() + chunk.len() > max_bytes {
+            return Err(format!("the reply is larger than {max_bytes} bytes"));
+        }
+        body.extend_from_slice(&chunk);
+    }
+    Ok(body)
+}
+
+/// Why a call failed. The URL is left out, since it may hold credentials.
+pub fn describe(error: reqwest::Error) -> String {
+    if error.is_timeout() {
+        return "no answer in time".to_owned();
+    }
+    let error = error.without_url();
+    let mut cause: &dyn std::error::Error = &error;
+    while let Some(deeper) = cause.source() {
+        cause = deeper;
+    }
+    cause.to_string()
+}

@@ -1,0 +1,111 @@
+//! The OTLP exporter, set up by the standard `OTEL_*` variables. It runs on a thread of its own behind
+//! a bounded queue, so a dead collector costs spans and nothing else.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use opentelemetry::KeyValue;
+use opentelemetry_otlp::{Protocol, WithExportConfig, WithHttpConfig};
+use opentelemetry_sdk::Resource;
+use opentelemetry_sdk::error::OTelSdkResult;
+use opentelemetry_sdk::resource::{EnvResourceDetector, TelemetryResourceDetector};
+use opentelemetry_sdk::trace::{SdkTracerProvider, SpanData, SpanExporter};
+
+use super::{metrics, variable};
+use crate::outbound;
+
+const DEFAULT_TIMEOUT_MILLIS: u64 = 10_000;
+
+/// `None` unless the variables ask for traces.
+pub fn provider(endpoint: &str, instance: &str) -> Result<Option<SdkTracerProvider>, String> {
+    // The SDK reads neither of these two.
+    let disabled = variable("OTEL_SDK_DISABLED").is_some_and(|value| value.eq_ignore_ascii_case("true"));
+    let wanted = match variable("OTEL_TRACES_EXPORTER").map(|names| names.to_lowercase()) {
+        _ if disabled => false,
+        Some(names) if names == "none" => false,
+        Some(names) if names.split(',').any(|name| name.trim() == "otlp") => true,
+        Some(names) => return Err(format!("OTEL_TRACES_EXPORTER is {names}, but only otlp is supported")),
+        None => exporter_variable("ENDPOINT").is_some(),
+    };
+    if !wanted {
+        return Ok(None);
+    }
+    // A collector takes JSON and protobuf on one port, but gRPC on another.
+    if exporter_variable("PROTOCOL").is_some_and(|protocol| protocol.eq_ignore_ascii_case("grpc")) {
+        return Err("OTLP over gRPC is not supported: use http/protobuf, usually on port 4318".to_owned());
+    }
+    // A blocking client cannot be built on one of Tokio's threads.
+    let inner = std::thread::spawn(exporter).join().map_err(|_| "the exporter did not start")??;
+    let exporter = Watched { inner, failing: AtomicBool::new(false) };
+    let builder = SdkTracerProvider::builder().with_resource(resource(endpoint, instance));
+    Ok(Some(builder.with_batch_exporter(exporter).build()))
+}
+
+fn exporter_variable(suffix: &str) -> Option<String> {
+    variable(&format!("OTEL_EXPORTER_OTLP_TRACES_{suffix}"))
+        .or_else(|| variable(&format!("OTEL_EXPORTER_OTLP_{suffix}")))
+}
+
+fn exporter() -> Result<opentelemetry_otlp::SpanExporter, String> {
+    let timeout = exporter_variable("TIMEOUT").and_then(|millis| millis.parse().ok());
+    let client = reqwest::blocking::Client::builder()
+        .tls_backend_preconfigured(outbound::tls()?)
+        .timeout(Duration::from_millis(timeout.unwrap_or(DEFAULT_TIMEOUT_MILLIS)))
+        .no_proxy();
+    let client = outbound::proxies()?.into_iter().fold(client, reqwest::blocking::ClientBuilder::proxy);
+    opentelemetry_otlp::SpanExporter::builder()
+        .with_http()
+        .with_protocol(Protocol::HttpBinary)
+        .with_http_client(client.build().map_err(outbound::describe)?)
+        .build()
+        // The library's own message quotes the endpoint, which may hold credentials.
+        .map_err(|_| {
+            "OTEL_EXPORTER_OTLP_ENDPOINT, or another OTEL_EXPORTER_OTLP_* variable, is invalid".to_owned()
+        })
+}
+
+/// Later sources win.
+fn resource(endpoint: &str, instance: &str) -> Resource {
+    Resource::builder_empty()
+        .with_service_name("graphql-tx")
+        .with_attributes([
+            KeyValue::new("service.version", env!("CARGO_PKG_VERSION")),
+            KeyValue::new("service.instance.id", instance.to_owned()),
+            KeyValue::new("graphql_tx.endpoint", endpoint.to_owned()),
+        ])
+        .with_detector(Box::new(TelemetryResourceDetector))
+        .with_detector(Box::new(EnvResourceDetector::new()))
+        .with_attributes(variable("OTEL_SERVICE_NAME").map(|name| KeyValue::new("service.name", name)))
+        .build()
+}
+
+/// Counts the spans that the collector did not take, and says so once per outage.
+#[derive(Debug)]
+struct Watched {
+    inner: opentelemetry_otlp::SpanExporter,
+    failing: AtomicBool,
+}
+
+impl SpanExporter for Watched {
+    async fn export(&self, batch: Vec<SpanData>) -> OTelSdkResult {
+        let spans = batch.len();
+        let failed = self.inner.export(batch).await.is_err();
+        if failed {
+            metrics::count_unexported_spans(spans);
+        }
+        match (self.failing.swap(failed, Ordering::Relaxed), failed) {
+            (false, true) => tracing::warn!("the OTLP collector does not take spans; they are dropped"),
+            (true, false) => tracing::info!("the OTLP collector takes spans again"),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn shutdown_with_timeout(&self, timeout: Duration) -> OTelSdkResult {
+        self.inner.shutdown_with_timeout(timeout)
+    }
+
+    fn set_resource(&mut self, resource: &Resource) {
+        self.inner.set_resource(resource);
+    }
+}

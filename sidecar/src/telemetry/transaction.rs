@@ -1,0 +1,133 @@
+//! One transaction's span, log line and metrics.
+
+use std::time::Instant;
+
+use graphql_tx_engine::OperationKind;
+use tracing::Span;
+use tracing_opentelemetry::OpenTelemetrySpanExt;
+use uuid::Uuid;
+
+use super::spans::{self, MAX_NAME_BYTES};
+use super::{Step, TraceContext, metrics, shortened};
+
+/// No more names are added to the log line once they fill this.
+const MAX_OPERATION_NAMES_BYTES: usize = 256;
+const MAX_REASON_BYTES: usize = 256;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Committed,
+    Aborted,
+    Failed,
+    Timeout,
+    Disconnected,
+    Prepared,
+}
+
+impl Outcome {
+    pub(super) const ALL: [Self; 6] =
+        [Self::Committed, Self::Aborted, Self::Failed, Self::Timeout, Self::Disconnected, Self::Prepared];
+
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Committed => "committed",
+            Self::Aborted => "aborted",
+            Self::Failed => "failed",
+            Self::Timeout => "timeout",
+            Self::Disconnected => "disconnected",
+            Self::Prepared => "prepared",
+        }
+    }
+}
+
+/// Reports exactly once: dropped without `finish`, it counts as disconnected.
+pub struct TransactionTrace {
+    id: Uuid,
+    role: String,
+    isolation: &'static str,
+    started: Instant,
+    operations: u32,
+    operation_names: String,
+    span: Span,
+    context: TraceContext,
+    reported: bool,
+}
+
+impl TransactionTrace {
+    pub fn start(id: Uuid, role: &str, isolation: &'static str, parent: &TraceContext) -> Self {
+        let role = shortened(role, MAX_NAME_BYTES);
+        let span = spans::transaction(parent, id, role, isolation);
+        Self {
+            id,
+            role: role.to_owned(),
+            isolation,
+            started: Instant::now(),
+            operations: 0,
+            operation_names: String::new(),
+            context: if span.is_none() { parent.clone() } else { TraceContext::from_otel(&span.context()) },
+            span,
+            reported: false,
+        }
+    }
+
+    pub fn step(&self, step: Step) -> Span {
+        spans::step(&self.span, step)
+    }
+
+    pub fn operation(&mut self, kind: OperationKind, name: Option<&str>) -> Span {
+        self.operations = self.operations.saturating_add(1);
+        if let Some(name) = name.filter(|_| self.operation_names.len() < MAX_OPERATION_NAMES_BYTES) {
+            if !self.operation_names.is_empty() {
+                self.operation_names.push(',');
+            }
+            self.operation_names.push_str(shortened(name, MAX_NAME_BYTES));
+        }
+        spans::operation(&self.span, kind, name)
+    }
+
+    /// What to send to hooks: this span, or the caller's when traces are off.
+    pub fn context(&self) -> TraceContext {
+        self.context.clone()
+    }
+
+    /// The reason is logged and exported, so it is a code or fixed words, never a database's message.
+    pub fn finish(mut self, outcome: Outcome, reason: &str) {
+        self.report(outcome, shortened(reason, MAX_REASON_BYTES));
+    }
+
+    fn report(&mut self, outcome: Outcome, reason: &str) {
+        self.reported = true;
+        let duration = self.started.elapsed();
+        metrics::observe_transaction(outcome, duration);
+        tracing::info!(
+            target: "graphql_tx::transactions",
+            message = "transaction",
+            id = &*self.id.hyphenated().encode_lower(&mut Uuid::encode_buffer()),
+            role = self.role,
+            isolation = self.isolation,
+            duration_ms = duration.as_micros() as f64 / 1000.0,
+            operations = self.operations,
+            operation_names = Some(self.operation_names.as_str()).filter(|names| !names.is_empty()),
+            outcome = outcome.as_str(),
+            reason,
+            trace_id = self.context.trace_id().map(tracing::field::display),
+        );
+
+        self.span.record("graphql_tx.transaction.operations", i64::from(self.operations));
+        self.span.record("graphql_tx.transaction.outcome", outcome.as_str());
+        self.span.record("graphql_tx.transaction.end_reason", reason);
+        if matches!(outcome, Outcome::Failed | Outcome::Timeout | Outcome::Disconnected) {
+            spans::fail(&self.span, outcome.as_str());
+        }
+        // An exported span ends at its last exit.
+        self.span.in_scope(|| {});
+    }
+}
+
+impl Drop for TransactionTrace {
+    fn drop(&mut self) {
+        if !self.reported {
+            self.report(Outcome::Disconnected, "the request was dropped");
+        }
+    }
+}
