@@ -40,14 +40,17 @@ impl Identity {
         if role.is_empty() {
             return Err(Error::new(Code::InvalidHeaders, format!("the header {ROLE} is empty")));
         }
-        let backend_only =
-            match variables.get(BACKEND_ONLY).map(|value| value.to_ascii_lowercase()).as_deref() {
-                Some("true" | "t" | "yes" | "y") => true,
-                Some("false" | "f" | "no" | "n") | None => false,
-                Some(_) => {
-                    return Err(Error::new(Code::BadRequest, format!("{BACKEND_ONLY} must be true or false")));
-                }
-            };
+        let backend_only = match variables
+            .get(BACKEND_ONLY)
+            .map(|value| value.to_ascii_lowercase())
+            .as_deref()
+        {
+            Some("true" | "t" | "yes" | "y") => true,
+            Some("false" | "f" | "no" | "n") | None => false,
+            Some(_) => {
+                return Err(Error::new(Code::BadRequest, format!("{BACKEND_ONLY} must be true or false")));
+            }
+        };
         Ok(Self { session: Session { role, variables, trusted: true, backend_only }, expires_at: None })
     }
 }

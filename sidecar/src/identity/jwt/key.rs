@@ -100,3 +100,73 @@ impl Key {
         key.verify(token.message.as_bytes(), &signature).ok()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use jsonwebtoken::{EncodingKey, Header};
+    use serde_json::json;
+
+    use super::*;
+
+    /// One public key in each of its forms, and tokens that PyJWT signed with its private half.
+    #[derive(serde::Deserialize)]
+    struct Sample {
+        pems: Vec<String>,
+        jwk: Value,
+        tokens: BTreeMap<String, String>,
+    }
+
+    impl Sample {
+        fn all() -> Vec<Self> {
+            serde_json::from_str(include_str!("signed_tokens.json")).unwrap()
+        }
+
+        fn keys(&self) -> Vec<Key> {
+            let kind = self.tokens.keys().next().unwrap();
+            let pems =
+                self.pems.iter().map(|pem| Key::from_config(kind, &pem.replace('\n', "\r\n")).unwrap());
+            pems.chain([Key::from_jwk(&self.jwk).unwrap()]).collect()
+        }
+    }
+
+    #[test]
+    fn each_form_of_a_key_accepts_its_own_tokens_and_no_others() {
+        let samples = Sample::all();
+        for (owner, keys) in samples.iter().map(Sample::keys).enumerate() {
+            for (signer, sample) in samples.iter().enumerate() {
+                for (algorithm, token) in &sample.tokens {
+                    let mut token = Token::parse(token).unwrap();
+                    assert!(keys.iter().all(|key| key.signed(&token) == (owner == signer)), "{algorithm}");
+                    token.message = &token.message[1..];
+                    assert!(!keys[0].signed(&token), "{algorithm}");
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn a_public_key_is_never_used_as_a_shared_one() {
+        for sample in Sample::all() {
+            let key = &sample.keys()[0];
+            for secret in [sample.pems[0].as_bytes(), key.material.try_get_as_bytes().unwrap()] {
+                let secret = EncodingKey::from_secret(secret).unwrap();
+                let token = jsonwebtoken::encode(&Header::default(), &json!({}), &secret).unwrap();
+                assert!(!key.signed(&Token::parse(&token).unwrap()));
+            }
+        }
+    }
+
+    #[test]
+    fn a_published_key_keeps_to_its_algorithm_and_use() {
+        let Sample { mut jwk, tokens, .. } = Sample::all().remove(0);
+        jwk["alg"] = "RS256".into();
+        let key = Key::from_jwk(&jwk).unwrap();
+        assert!(key.signed(&Token::parse(&tokens["RS256"]).unwrap()));
+        assert!(!key.signed(&Token::parse(&tokens["PS256"]).unwrap()));
+        jwk["use"] = "enc".into();
+        assert!(Key::from_jwk(&jwk).is_none());
+        assert!(Key::from_jwk(&json!({"kty": "OKP", "crv": "Ed25519", "x": "AAAA"})).is_none());
+    }
+}
