@@ -1,6 +1,41 @@
-mod identity;
-mod metadata_files;
-mod outbound;
-mod telemetry;
+//! The sidecar. A request flows one way: transport, identity, plan, transaction, response.
 
-fn main() {}
+mod cli;
+mod commands;
+mod endpoint;
+mod identity;
+mod inputs;
+mod metadata_files;
+mod ops;
+mod outbound;
+mod postgres;
+mod reload;
+mod store;
+mod telemetry;
+mod transaction;
+mod transport;
+mod upkeep;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+fn main() -> ExitCode {
+    let command = cli::Cli::parse().command;
+    // Two workers at least, so that building a large schema never holds up a probe or a deadline.
+    let workers = std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 4));
+    let result = (tokio::runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build())
+        .map_err(|error| error.to_string())
+        .and_then(|runtime| {
+            let result = runtime.block_on(command.run());
+            runtime.shutdown_background();
+            result
+        });
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(message) => {
+            eprintln!("error: {message}");
+            ExitCode::FAILURE
+        }
+    }
+}

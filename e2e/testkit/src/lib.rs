@@ -1,1 +1,43 @@
+//! Real parts for tests and benchmarks: a private Postgres, the sidecar as a process, clients and a faulty link.
+//! Everything listens on loopback and ends with the process that started it. A failure panics.
 
+mod link;
+mod postgres;
+mod sidecar;
+mod socket;
+
+use std::time::Duration;
+
+pub use link::{Cut, Link};
+pub use postgres::{Database, Server, SqlSession};
+use serde_json::Value;
+pub use sidecar::{Launch, Sidecar, http_client};
+pub use socket::Socket;
+
+/// How long anything may take. It is generous, because no test asserts on speed.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Waits until `condition` holds.
+pub async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
+    let deadline = tokio::time::Instant::now() + PATIENCE;
+    while !condition().await {
+        assert!(tokio::time::Instant::now() < deadline, "gave up waiting until {what}");
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+}
+
+/// The error code of a GraphQL response or of a socket's message, or "" if it is no error.
+pub fn code(reply: &Value) -> &str {
+    let paths = ["/errors/0/extensions/code", "/payload/errors/0/extensions/code", "/code"];
+    paths.iter().find_map(|path| reply.pointer(path)?.as_str()).unwrap_or_default()
+}
+
+/// A port below the range that the kernel hands to outgoing connections, so it is still free after a restart.
+pub fn free_port() -> u16 {
+    use std::hash::{BuildHasher, RandomState};
+    let random = std::iter::repeat_with(|| 12_000 + (RandomState::new().hash_one(()) % 18_000) as u16);
+    random
+        .take(1000)
+        .find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok())
+        .expect("a free port")
+}

@@ -41,6 +41,7 @@ codes! {
     ValidationFailed = "validation-failed",
     // Ours.
     AlreadyCommitted = "already-committed",
+    AlreadyPrepared = "already-prepared",
     DatabaseUnavailable = "database-unavailable",
     DeadlockDetected = "deadlock-detected",
     HookRejected = "hook-rejected",

@@ -1,0 +1,74 @@
+//! `graphql-tx prepared`. It goes straight to Postgres, so it works while every sidecar is down.
+
+use clap::Subcommand;
+use graphql_tx_config::Settings;
+use graphql_tx_engine::Error;
+use uuid::Uuid;
+
+use crate::cli::DatabaseFlags;
+use crate::inputs;
+use crate::postgres::{Decision, Postgres};
+use crate::store::{Store, prepared};
+
+#[derive(Subcommand)]
+pub enum Action {
+    /// List the in-doubt transactions of every endpoint in the database, oldest first
+    List {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        database: DatabaseFlags,
+    },
+    /// Commit one, and print the data that was selected when it was prepared
+    Commit {
+        id: Uuid,
+        #[command(flatten)]
+        database: DatabaseFlags,
+    },
+    /// Roll one back
+    Rollback {
+        id: Uuid,
+        #[command(flatten)]
+        database: DatabaseFlags,
+    },
+}
+
+pub async fn run(action: Action) -> Result<(), String> {
+    let (Action::List { database, .. } | Action::Commit { database, .. } | Action::Rollback { database, .. }) =
+        &action;
+    let postgres = inputs::connect(database, &Settings::default())?;
+    let decide = |id, decision| prepared::decide(&postgres, id, prepared::Access::Any, decision);
+    let report = match action {
+        Action::List { json, .. } => list(&postgres, json).await,
+        Action::Commit { id, .. } => {
+            decide(id, Decision::Commit).await.map(|output| format!("committed {id}\n{output}"))
+        }
+        Action::Rollback { id, .. } => {
+            decide(id, Decision::Rollback).await.map(|_| format!("rolled back {id}"))
+        }
+    };
+    println!("{}", report.map_err(|error| error.message)?);
+    Ok(())
+}
+
+async fn list(postgres: &std::sync::Arc<Postgres>, json: bool) -> Result<String, Error> {
+    let mut connection = postgres.control().await?;
+    let in_doubt = match Store::default().exists(&mut connection).await? {
+        true => prepared::in_doubt(&mut connection, None).await?,
+        false => Vec::new(),
+    };
+    if json {
+        return Ok(serde_json::json!(in_doubt).to_string());
+    }
+    if in_doubt.is_empty() {
+        return Ok("no transaction is in doubt".to_owned());
+    }
+    let line =
+        |id: &str, age: &str, endpoint: &str, role: &str| format!("{id:36}  {age:>9}  {endpoint:24}  {role}");
+    let rows = in_doubt.iter().map(|it| {
+        let age = format!("{}s", it.age().as_secs());
+        line(&it.id.to_string(), &age, &it.endpoint, &it.role.escape_debug().to_string())
+    });
+    Ok([line("ID", "AGE", "ENDPOINT", "ROLE")].into_iter().chain(rows).collect::<Vec<_>>().join("\n"))
+}

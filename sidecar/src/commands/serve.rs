@@ -1,0 +1,81 @@
+//! `graphql-tx serve`: start, serve until a signal, drain.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use axum::serve::ListenerExt;
+use graphql_tx_engine::{Code, Error};
+use tokio::net::TcpListener;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+
+use crate::cli::ServeFlags;
+use crate::endpoint::Endpoint;
+use crate::reload::Reloader;
+use crate::{ops, telemetry, transport, upkeep};
+
+/// After the drain deadline, how long rollbacks, commits under way and last replies may take.
+const LAST_WORDS: Duration = Duration::from_secs(2);
+const LAST_RESPONSES: Duration = Duration::from_millis(500);
+
+pub async fn run(flags: ServeFlags) -> Result<(), String> {
+    let telemetry = telemetry::init(&flags.name, &flags.instance());
+    let result = serve(flags).await;
+    telemetry.shutdown().await;
+    result
+}
+
+async fn serve(flags: ServeFlags) -> Result<(), String> {
+    let mut terminate = signal(SignalKind::terminate()).map_err(|error| error.to_string())?;
+    let mut interrupt = signal(SignalKind::interrupt()).map_err(|error| error.to_string())?;
+    let (listen, ops_listen) = (flags.listen, flags.ops_listen);
+    let (reloader, endpoint) = Reloader::start(flags)?;
+
+    // GraphQL's port opens first, so that an app which waited for /healthz finds it open.
+    let listener = bind(listen, "graphql").await?.tap_io(|stream| _ = stream.set_nodelay(true));
+    if let Some(address) = ops_listen {
+        tokio::spawn(axum::serve(bind(address, "ops").await?, ops::router(endpoint.clone())).into_future());
+    }
+    tokio::spawn(reloader.run(endpoint.clone()));
+    tokio::spawn(upkeep::run(endpoint.clone()));
+    let drained = CancellationToken::new();
+    let server = axum::serve(listener, transport::router(endpoint.clone()));
+    let server = tokio::spawn(server.with_graceful_shutdown(drained.clone().cancelled_owned()).into_future());
+
+    tokio::select! {
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+    }
+    // The port stays open meanwhile: an HTTP transaction needs it in order to finish.
+    drain(&endpoint).await;
+    drained.cancel();
+    _ = timeout(LAST_RESPONSES, server).await;
+    Ok(())
+}
+
+async fn bind(address: SocketAddr, port: &str) -> Result<TcpListener, String> {
+    let failed = |error| format!("cannot listen on {address}: {error}");
+    let listener = TcpListener::bind(address).await.map_err(failed)?;
+    tracing::info!(port, address = %listener.local_addr().map_err(failed)?, "listening");
+    Ok(listener)
+}
+
+async fn drain(endpoint: &Endpoint) {
+    let patience = endpoint.served.load().settings.transactions.drain_timeout;
+    tracing::info!(
+        open = endpoint.open.list().len(),
+        "shutting down; open transactions have {patience} to finish"
+    );
+    endpoint.draining.cancel();
+    endpoint.work.close();
+    if timeout(patience.get(), endpoint.work.wait()).await.is_ok() {
+        return;
+    }
+    for transaction in endpoint.open.list() {
+        let message =
+            format!("the sidecar is shutting down, and the transaction did not finish within {patience}");
+        transaction.interrupt(Error::new(Code::ShuttingDown, message));
+    }
+    _ = timeout(LAST_WORDS, endpoint.work.wait()).await;
+}

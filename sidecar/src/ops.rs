@@ -1,0 +1,60 @@
+//! The ops port: probes, metrics and the status that the operator reads.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
+use axum::routing::get;
+use axum::{Json, Router};
+use graphql_tx_config::SidecarStatus;
+
+use crate::endpoint::Endpoint;
+use crate::telemetry::metrics::{self, Gauges};
+
+pub fn router(endpoint: Arc<Endpoint>) -> Router {
+    Router::new()
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(ready))
+        .route("/metrics", get(render_metrics))
+        .route("/status", get(status))
+        .with_state(endpoint)
+}
+
+async fn ready(State(endpoint): State<Arc<Endpoint>>) -> (StatusCode, String) {
+    let obstacle = (endpoint.refuse_if_draining().err())
+        .or_else(|| endpoint.served.load().api.clone().err())
+        .map(|error| error.message)
+        .or_else(|| endpoint.health().status.database_error.clone());
+    match obstacle {
+        Some(obstacle) => (StatusCode::SERVICE_UNAVAILABLE, obstacle + "\n"),
+        None => (StatusCode::OK, "ok\n".to_owned()),
+    }
+}
+
+async fn status(State(endpoint): State<Arc<Endpoint>>) -> Json<SidecarStatus> {
+    let open_transactions = endpoint.open.list().len() as u32;
+    Json(SidecarStatus { open_transactions, ..endpoint.health().status.clone() })
+}
+
+async fn render_metrics(State(endpoint): State<Arc<Endpoint>>) -> impl IntoResponse {
+    let health = endpoint.health().clone();
+    let open = endpoint.open.list();
+    let pool = endpoint.served.load().postgres.usage();
+    let gauges = Gauges {
+        transactions_open: open.len(),
+        transaction_oldest_age: open.first().map(|oldest| oldest.began.elapsed()).unwrap_or_default(),
+        pool_idle: pool.idle,
+        pool_used: pool.used,
+        pool_max: pool.max,
+        in_doubt: health.status.in_doubt_transactions as usize,
+        in_doubt_oldest_age: health.in_doubt_oldest_age,
+        sockets: endpoint.sockets.load(Ordering::Relaxed),
+        database_up: health.status.database_reachable,
+        metadata_problems: health.status.problems.len(),
+        reload_failed: health.status.reload_error.is_some(),
+        ..Gauges::default()
+    };
+    ([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], metrics::render(&gauges))
+}

@@ -1,0 +1,24 @@
+//! The only module that talks to sqlx.
+
+mod backend;
+mod connection;
+mod errors;
+mod pool;
+mod target;
+
+pub use connection::{Begin, Connection, Decision, Isolation};
+pub use pool::{Lane, Postgres};
+pub use target::{Target, TargetParts};
+
+use graphql_tx_engine::{Code, Database, Error, Statement};
+use serde::de::DeserializeOwned;
+
+/// Runs a statement that returns JSON, and reads it. No row reads as `null`.
+pub async fn fetch_json<T: DeserializeOwned>(
+    database: &mut impl Database,
+    statement: &Statement,
+) -> Result<T, Error> {
+    let text = database.fetch(statement).await?;
+    serde_json::from_str(text.as_deref().unwrap_or("null"))
+        .map_err(|error| Error::new(Code::Unexpected, format!("Postgres sent an unexpected answer: {error}")))
+}

@@ -1,0 +1,198 @@
+//! Keeps what is served in step with the files and the database. A bad edit keeps the last good state.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use graphql_tx_engine::{Api, Code, Database, Error, Metadata, Statement};
+use tokio::time::Instant;
+
+use crate::cli::ServeFlags;
+use crate::endpoint::{Endpoint, Served};
+use crate::identity::Authenticator;
+use crate::inputs::{Inputs, Stamps};
+use crate::postgres::Postgres;
+
+/// How often files are looked at, and how soon an unreachable database is tried again.
+const TICK: Duration = Duration::from_millis(250);
+
+pub struct Reloader {
+    flags: ServeFlags,
+    inputs: Inputs,
+    /// The files as they were when last read, and as they were one tick ago.
+    read: Stamps,
+    seen: Stamps,
+    revision: Option<String>,
+    /// An error only until there has been good metadata.
+    metadata: Result<Option<Metadata>, String>,
+    /// Whether the schema in use was built from the current settings and metadata.
+    api_is_current: bool,
+}
+
+impl Reloader {
+    /// Reads the files for the first time. Bad metadata is no reason to exit: the app must still start.
+    pub fn start(flags: ServeFlags) -> Result<(Self, Arc<Endpoint>), String> {
+        let mut inputs = Inputs::default();
+        let revision = read_revision(&flags, &mut inputs);
+        let served = read_served(&flags, &mut inputs, None)?;
+        let metadata = inputs.metadata(&flags.api);
+        let endpoint = Endpoint::new(flags.name.clone(), flags.advertise, served);
+        if let Err(error) = &metadata {
+            tracing::error!(error, "the metadata cannot be read; nothing is served until it can");
+            endpoint.health().status.reload_error = Some(error.clone());
+        }
+        let read = inputs.stamps();
+        Ok((
+            Self { flags, inputs, seen: read.clone(), read, revision, metadata, api_is_current: false },
+            endpoint,
+        ))
+    }
+
+    pub async fn run(mut self, endpoint: Arc<Endpoint>) {
+        let mut next_poll = Instant::now();
+        loop {
+            let edited = self.reread_if_edited(&endpoint);
+            if edited.is_some() || Instant::now() >= next_poll {
+                let served = edited.unwrap_or_else(|| Served::clone(&endpoint.served.load()));
+                let interval = served.settings.schema_poll_interval.get();
+                let reachable = self.publish(&endpoint, served).await;
+                next_poll = Instant::now() + if reachable { interval } else { TICK };
+            }
+            endpoint.started.cancel();
+            tokio::time::sleep_until(next_poll.min(Instant::now() + TICK)).await;
+        }
+    }
+
+    fn reread_if_edited(&mut self, endpoint: &Endpoint) -> Option<Served> {
+        let stamps = self.inputs.stamps();
+        // An editor that has emptied a file and not yet filled it must not switch off its guards.
+        let settled = stamps == std::mem::replace(&mut self.seen, stamps.clone());
+        if !settled || stamps == self.read {
+            return None;
+        }
+        let current = endpoint.served.load();
+        let previous = std::mem::take(&mut self.inputs);
+        let revision = read_revision(&self.flags, &mut self.inputs);
+        let served = read_served(&self.flags, &mut self.inputs, Some(&current));
+        let metadata = self.inputs.metadata(&self.flags.api);
+        // An edit that came while we were reading is read at a later tick.
+        self.read = if previous.stamps() == stamps { self.inputs.stamps() } else { Stamps::new() };
+
+        let error = served.as_ref().err().or(metadata.as_ref().err()).cloned();
+        match &error {
+            Some(error) => {
+                tracing::error!(error, "an edit was not taken; the last good version stays in force")
+            }
+            None => {
+                tracing::info!("read the changed files");
+                self.revision = revision;
+            }
+        }
+        endpoint.health().status.reload_error = error;
+
+        // Each half is taken by itself, so that bad metadata does not hold back a rotated password.
+        let served = served.unwrap_or_else(|_| Served::clone(&current));
+        if metadata != self.metadata && (metadata.is_ok() || self.metadata.is_err()) {
+            self.metadata = metadata;
+            self.api_is_current = false;
+        }
+        self.api_is_current &=
+            served.settings == current.settings && Arc::ptr_eq(&served.postgres, &current.postgres);
+        Some(served)
+    }
+
+    /// Brings the schema up to date and puts `served` in force. Says whether Postgres answered.
+    async fn publish(&mut self, endpoint: &Endpoint, mut served: Served) -> bool {
+        let looked = self.refresh_api(&mut served).await;
+        if let (Err(error), false) = (&looked, self.api_is_current) {
+            // The old schema may allow what the new settings forbid.
+            served.api = Err(error.clone());
+        }
+        let problems =
+            served.api.iter().flat_map(|api| api.problems()).filter(|problem| problem.inconsistent);
+        let problems = problems.map(|problem| problem.message.clone()).collect();
+        endpoint.served.store(Arc::new(served));
+
+        let status = &mut endpoint.health().status;
+        let error = looked.as_ref().err().map(|error| error.message.clone());
+        match &error {
+            Some(error) if status.database_error.as_ref() != Some(error) => {
+                tracing::warn!(error, "cannot read the database; trying again");
+            }
+            None if status.database_error.is_some() => tracing::info!("the database answers again"),
+            _ => {}
+        }
+        status.revision.clone_from(&self.revision);
+        status.problems = problems;
+        status.database_reachable = looked.is_ok();
+        status.database_error = error;
+        status.database_max_connections = looked.ok().flatten().or(status.database_max_connections);
+        status.database_reachable
+    }
+
+    /// Returns Postgres's `max_connections`.
+    async fn refresh_api(&mut self, served: &mut Served) -> Result<Option<u32>, Error> {
+        let mut connection = served.postgres.control().await?;
+        let max_connections =
+            connection.fetch(&Statement::new("select current_setting('max_connections')")).await?;
+        match (&self.metadata, &served.api) {
+            (Err(error), _) => {
+                served.api =
+                    Err(Error::new(Code::Unexpected, format!("the metadata cannot be read: {error}")));
+            }
+            (_, Ok(api)) if self.api_is_current && !api.is_stale(&mut connection).await? => {}
+            (Ok(metadata), previous) => {
+                let api = Api::load(&mut connection, metadata.as_ref(), &served.settings).await?;
+                let known = previous.as_ref().map_or(&[][..], |api| api.problems());
+                for problem in api.problems().iter().filter(|problem| !known.contains(problem)) {
+                    tracing::warn!(inconsistent = problem.inconsistent, "{}", problem.message);
+                }
+                tracing::info!("loaded the schema");
+                served.api = Ok(Arc::new(api));
+                self.api_is_current = true;
+            }
+        }
+        Ok(max_connections.and_then(|text| text.parse().ok()))
+    }
+}
+
+/// Read before the other files, so that it never claims more than was read.
+fn read_revision(flags: &ServeFlags, inputs: &mut Inputs) -> Option<String> {
+    inputs.text(flags.revision_file.as_ref()?).ok()
+}
+
+/// Everything but the schema. What has not changed since `current` is kept, with its connections and caches.
+fn read_served(flags: &ServeFlags, inputs: &mut Inputs, current: Option<&Served>) -> Result<Served, String> {
+    // All three are read before any error returns, so that all their files are watched.
+    let settings = inputs.settings(&flags.api);
+    let secrets = inputs.secrets(&flags.secrets);
+    let target = inputs.target(&flags.database, &flags.instance());
+    let (mut settings, secrets, target) = (settings?, secrets?, target?);
+    settings.console.enabled |= flags.console;
+
+    let authenticator = match current.filter(|it| it.secrets == secrets && it.settings.auth == settings.auth)
+    {
+        Some(current) => current.authenticator.clone(),
+        None => {
+            Arc::new(Authenticator::new(secrets.admin.as_deref(), secrets.jwt.as_deref(), &settings.auth)?)
+        }
+    };
+    if !flags.listen.ip().is_loopback() && !authenticator.is_configured() {
+        return Err(format!(
+            "--listen {} is open to the network, so it needs an admin secret or JWT",
+            flags.listen
+        ));
+    }
+    if flags.advertise.is_some() && secrets.peer.is_none() {
+        return Err("--advertise needs --peer-secret".to_owned());
+    }
+
+    let (postgres, api) = match current {
+        Some(current) => (current.postgres.reconfigured(target, &settings), current.api.clone()),
+        None => {
+            let loading = Error::new(Code::DatabaseUnavailable, "the database has not answered yet");
+            (Postgres::new(target, &settings), Err(loading))
+        }
+    };
+    let postgres = postgres.map_err(|error| error.message)?;
+    Ok(Served { settings: Arc::new(settings), secrets, authenticator, postgres, api })
+}

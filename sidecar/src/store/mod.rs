@@ -1,0 +1,117 @@
+//! The sidecar's own tables, in the schema `graphql_tx`. They are created when a feature first needs them.
+
+pub mod idempotency;
+pub mod prepared;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
+use graphql_tx_engine::{Code, Database, Error, Statement};
+
+use crate::postgres::{Begin, Connection, Lane, Postgres, fetch_json};
+
+/// Applied in order. A released one never changes, and a new one only adds, so old replicas keep working.
+const MIGRATIONS: &[&str] = &[include_str!("../../migrations/0001_transactions.sql")];
+
+#[derive(Default)]
+pub struct Store {
+    migrated: AtomicBool,
+}
+
+impl Store {
+    /// Creates or upgrades the tables unless they are known to be there.
+    pub async fn ensure(&self, postgres: &Arc<Postgres>) -> Result<(), Error> {
+        if self.migrated.load(Ordering::Relaxed) {
+            return Ok(());
+        }
+        let mut connection = postgres.begin(Lane::Control, &Begin::default()).await?;
+        migrate(&mut connection).await.map_err(|error| match error.code {
+            Code::PermissionError => Error::new(
+                Code::NotSupported,
+                format!(
+                    "this feature keeps tables in the schema graphql_tx: {error}. \
+                     Run CREATE SCHEMA graphql_tx AUTHORIZATION with the sidecar's database user"
+                ),
+            ),
+            _ => error,
+        })?;
+        // Whatever became of this commit, the caller's own work has not begun.
+        connection.commit().await.map_err(|error| Error::new(Code::DatabaseUnavailable, error.message))?;
+        self.migrated.store(true, Ordering::Relaxed);
+        Ok(())
+    }
+
+    /// Whether any migration has been applied. Also notices a database that was replaced under us.
+    pub async fn exists(&self, connection: &mut Connection) -> Result<bool, Error> {
+        let version = version(connection).await?;
+        self.migrated.store(version >= MIGRATIONS.len(), Ordering::Relaxed);
+        Ok(version > 0)
+    }
+}
+
+async fn migrate(connection: &mut Connection) -> Result<(), Error> {
+    // Replicas that start together take turns.
+    connection
+        .fetch(&Statement::new("select pg_advisory_xact_lock($1::bigint)::text").bind(lock_id(&["migrate"])))
+        .await?;
+    let applied = version(connection).await?;
+    if applied == 0 {
+        // CREATE SCHEMA IF NOT EXISTS would need rights on the database even where the schema is there.
+        let schema = Statement::new("select nspname::text from pg_namespace where nspname = 'graphql_tx'");
+        if connection.fetch(&schema).await?.is_none() {
+            connection.script("create schema graphql_tx".to_owned()).await?;
+        }
+        let table = "create table graphql_tx.migration (
+            version int primary key, applied_at timestamptz not null default now())";
+        connection.script(table.to_owned()).await?;
+    }
+    for (version, migration) in (1..).zip(MIGRATIONS).skip(applied) {
+        connection
+            .script(format!("{migration}; insert into graphql_tx.migration values ({version})"))
+            .await?;
+    }
+    Ok(())
+}
+
+async fn version(connection: &mut Connection) -> Result<usize, Error> {
+    let table = "select relname::text from pg_class join pg_namespace on pg_namespace.oid = relnamespace
+                 where nspname = 'graphql_tx' and relname = 'migration'";
+    if connection.fetch(&Statement::new(table)).await?.is_none() {
+        return Ok(0);
+    }
+    fetch_json(
+        connection,
+        &Statement::new("select coalesce(max(version), 0)::text from graphql_tx.migration"),
+    )
+    .await
+}
+
+fn sha256(parts: &[&str]) -> ring::digest::Digest {
+    let mut context = ring::digest::Context::new(&ring::digest::SHA256);
+    for part in parts {
+        context.update(&(part.len() as u64).to_be_bytes());
+        context.update(part.as_bytes());
+    }
+    context.finish()
+}
+
+/// A short text that stands for these parts. It is stored, so its form must never change.
+pub fn digest(parts: &[&str]) -> String {
+    BASE64_URL_SAFE_NO_PAD.encode(sha256(parts))
+}
+
+/// The number of an advisory lock. Prepared transactions hold these, so its form must never change.
+fn lock_id(parts: &[&str]) -> i64 {
+    sha256(parts).as_ref().first_chunk().copied().map(i64::from_be_bytes).unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn stored_digests_keep_their_form() {
+        insta::assert_snapshot!(format!("{} {}", super::digest(&["a", "bc"]), super::lock_id(&["a", "bc"])), @"");
+        assert_ne!(super::digest(&["a", "bc"]), super::digest(&["ab", "c"]));
+    }
+}

@@ -1,0 +1,126 @@
+//! How a transaction starts: a connection, BEGIN, and the claim of its idempotency key.
+
+use std::time::Duration;
+
+use graphql_tx_config::Transactions;
+use graphql_tx_engine::{Code, Error};
+use tokio::time::Instant;
+use tracing::Instrument;
+
+use super::options::if_shorter;
+use super::{AsLoginRole, Live, Options, Record, State, Transaction, Watchdog, outcome_of};
+use crate::endpoint::Caller;
+use crate::postgres::{Begin, Connection, Lane};
+use crate::store::idempotency::{Claim, FirstUse, Key};
+use crate::telemetry::{Outcome, Step};
+
+const LONGEST_KEY_PAUSE: Duration = Duration::from_millis(200);
+
+pub enum Began<T = Transaction> {
+    New(T),
+    /// The idempotency key belongs to a transaction that is committed or prepared.
+    Repeat(FirstUse),
+}
+
+impl Transaction {
+    pub async fn begin(
+        caller: Caller,
+        lane: Lane,
+        options: &Options,
+        key: Option<Key>,
+    ) -> Result<Began, Error> {
+        caller.endpoint.refuse_if_draining()?;
+        caller.api()?;
+        let read_only = options.read_only.unwrap_or(false);
+        if read_only && key.is_some() {
+            return Err(Error::new(
+                Code::BadRequest,
+                "a read-only transaction cannot record an idempotency key",
+            ));
+        }
+        let isolation = options.isolation.unwrap_or_default();
+        let standing = &caller.settings().transactions;
+        let deadlines = options.deadlines(standing);
+        let variables = caller.session().variables_json();
+        let begin = Begin {
+            isolation,
+            read_only,
+            session_variables: Some(&variables),
+            role: caller.database_role(),
+            statement_timeout: if_shorter(deadlines.statement_timeout, standing.statement_timeout),
+            lock_timeout: if_shorter(deadlines.lock_timeout, standing.lock_timeout),
+            idle_timeout: if_shorter(
+                deadlines.idle_timeout.min(deadlines.max_duration),
+                standing.idle_timeout,
+            ),
+        };
+
+        let record = Record::start(&caller, isolation);
+        let start = Start { caller: &caller, lane, begin: &begin, record: &record };
+        let began = match &key {
+            Some(key) => start.with_key(key, &deadlines).await,
+            None => start.connect().await.map(Began::New),
+        };
+        let connection =
+            match began.inspect_err(|error| record.decide(outcome_of(error), error.code.as_str()))? {
+                Began::New(connection) => connection,
+                Began::Repeat(first) => {
+                    record.decide(Outcome::Aborted, "repeated-key");
+                    return Ok(Began::Repeat(first));
+                }
+            };
+        record.list(&caller, isolation, connection.pid());
+        let watchdog = Watchdog::new(&deadlines, caller.identity.expires_at, record.interrupt.clone());
+        let live = Live {
+            caller,
+            connection,
+            record,
+            key,
+            read_only,
+            savepoints: Vec::new(),
+            written: Some(Vec::new()),
+        };
+        Ok(Began::New(Self { watchdog, state: State::Running(Box::new(live)) }))
+    }
+}
+
+struct Start<'a> {
+    caller: &'a Caller,
+    lane: Lane,
+    begin: &'a Begin<'a>,
+    record: &'a Record,
+}
+
+impl Start<'_> {
+    async fn connect(&self) -> Result<Connection, Error> {
+        let postgres = &self.caller.served.postgres;
+        let connection = postgres.acquire(self.lane).instrument(self.record.step(Step::PoolWait)).await?;
+        // The wait may have outlasted the signal.
+        self.caller.endpoint.refuse_if_draining()?;
+        postgres.begin_on(connection, self.lane, self.begin).instrument(self.record.step(Step::Begin)).await
+    }
+
+    /// While a duplicate is running, waits for its end without holding a connection.
+    async fn with_key(&self, key: &Key, deadlines: &Transactions) -> Result<Began<Connection>, Error> {
+        self.caller.endpoint.store.ensure(&self.caller.served.postgres).await?;
+        let give_up = Instant::now() + deadlines.lock_timeout.get();
+        let mut pause = Duration::from_millis(5);
+        loop {
+            let mut connection = self.connect().await?;
+            let mut own_tables = AsLoginRole { connection: &mut connection, role: self.begin.role };
+            if key.claim(&mut own_tables, self.record.id).await? == Claim::Ours {
+                return Ok(Began::New(connection));
+            }
+            connection.rollback().await;
+            if let Some(first) = key.first_use(&mut connection).await? {
+                return Ok(Began::Repeat(first));
+            }
+            drop(connection);
+            if Instant::now() >= give_up {
+                return Err(Key::in_use());
+            }
+            tokio::time::sleep(pause).await;
+            pause = (pause * 2).min(LONGEST_KEY_PAUSE);
+        }
+    }
+}

@@ -1,0 +1,198 @@
+//! How a transaction ends. What is reported here is true, or says that it is not known.
+
+use std::time::Duration;
+
+use graphql_tx_engine::{Code, Database, Error};
+use tokio::time::Instant;
+use tracing::Instrument;
+use uuid::Uuid;
+
+use super::{Live, State, Transaction, aborted_by, outcome_of};
+use crate::store::idempotency::{Claim, Key};
+use crate::store::prepared;
+use crate::telemetry::{self, Outcome, Step};
+
+/// How long to look for proof of an ending whose reply was lost.
+const PROOF_PATIENCE: Duration = Duration::from_secs(2);
+const PROOF_PAUSE: Duration = Duration::from_millis(100);
+
+impl Transaction {
+    pub async fn abort(self) {
+        match self.state {
+            State::Running(live) => live.roll_back(Outcome::Aborted, "abort").await,
+            State::Doomed(live, cause) => live.roll_back(outcome_of(&cause), cause.code.as_str()).await,
+            State::RolledBack(_) => {}
+        }
+    }
+
+    /// `response` is what a repeat with the same idempotency key will get.
+    pub async fn commit(mut self, response: Option<&str>) -> Result<(), Error> {
+        if let State::Running(live) = &mut self.state {
+            let result = self.watchdog.guard(live.before_end(response)).await;
+            self.or_roll_back(result.flatten()).await?;
+        }
+        let live = self.into_live().await?;
+        uncancellable(live, Live::commit).await
+    }
+
+    /// Ends the first phase. `output` is what the commit will return. A key that is given only now finds
+    /// an earlier prepare as well, and that one's id is then returned.
+    pub async fn prepare(mut self, output: &str, key: Option<Key>) -> Result<Uuid, Error> {
+        if let State::Running(live) = &mut self.state {
+            let result = self.watchdog.guard(live.before_prepare(output, key)).await;
+            if let Some(earlier) = self.or_roll_back(result.flatten()).await? {
+                self.abort().await;
+                return Ok(earlier);
+            }
+        }
+        let live = self.into_live().await?;
+        uncancellable(live, Live::prepare).await
+    }
+
+    /// Prepares a transaction whose client has had each result as it went, so that the commit returns none.
+    pub async fn prepare_interactive(mut self, key: Option<&str>) -> Result<Uuid, Error> {
+        let key = key.map(|key| Key::new(&self.state.running()?.caller, key, None)).transpose();
+        let key = self.or_roll_back(key).await?;
+        self.prepare("{}", key).await
+    }
+
+    async fn into_live(self) -> Result<Live, Error> {
+        match self.state {
+            State::Running(live) => Ok(*live),
+            State::Doomed(_, ref cause) | State::RolledBack(ref cause) => {
+                let refusal = aborted_by(cause);
+                self.abort().await;
+                Err(refusal)
+            }
+        }
+    }
+}
+
+/// Runs an ending in a task of its own, so that it goes on whatever becomes of the client.
+async fn uncancellable<T, Ending>(live: Live, end: impl FnOnce(Live) -> Ending) -> Result<T, Error>
+where
+    T: Send + 'static,
+    Ending: Future<Output = Result<T, Error>> + Send + 'static,
+{
+    let work = live.caller.endpoint.work.clone();
+    let lost = |_| Err(Error::new(Code::OutcomeUnknown, "the sidecar stopped before Postgres answered"));
+    work.spawn(end(live)).await.unwrap_or_else(lost)
+}
+
+impl Live {
+    async fn before_end(&mut self, response: Option<&str>) -> Result<(), Error> {
+        if let Some(statement) = self.key.as_ref().map(|key| key.record_response(response)) {
+            self.as_login_role().fetch(&statement).await?;
+        }
+        Ok(())
+    }
+
+    /// Returns the id of an earlier prepare with the same key, if there is one.
+    async fn before_prepare(&mut self, output: &str, key: Option<Key>) -> Result<Option<Uuid>, Error> {
+        let (caller, id) = (self.caller.clone(), self.record.id);
+        let settings = &caller.settings().two_phase_commit;
+        if !settings.enabled {
+            return Err(Error::new(
+                Code::NotSupported,
+                "two-phase commit is off: set twoPhaseCommit.enabled",
+            ));
+        }
+        if self.read_only {
+            return Err(Error::new(
+                Code::NotSupported,
+                "a read-only transaction has nothing to prepare: commit it",
+            ));
+        }
+        caller.endpoint.store.ensure(&caller.served.postgres).await?;
+        if let Some(key) = key.filter(|key| self.key.as_ref() != Some(key)) {
+            if self.key.is_some() {
+                return Err(Error::new(
+                    Code::BadRequest,
+                    "this transaction already has another idempotency key",
+                ));
+            }
+            if key.claim(&mut self.as_login_role(), id).await? == Claim::Taken {
+                return match key.first_use(&mut caller.served.postgres.control().await?).await? {
+                    Some(first) if first.was_prepared() => Ok(Some(first.transaction_id)),
+                    Some(first) => Err(first.refusal()),
+                    None => Err(Key::in_use()),
+                };
+            }
+            self.key = Some(key);
+        }
+        self.before_end(Some(&id.to_string())).await?;
+        prepared::enlist(&mut self.as_login_role(), &caller.endpoint.name, id, settings.max_prepared).await?;
+        prepared::record(&caller, id, self.key.as_ref(), output).await?;
+        if caller.database_role().is_some() {
+            // Only its owner can finish a prepared transaction, so that must be the login role.
+            // Deferred triggers run first, while they still have the caller's rights and no more.
+            self.connection.script("SET CONSTRAINTS ALL IMMEDIATE".to_owned()).await?;
+            self.connection.set_role(None).await?;
+        }
+        Ok(None)
+    }
+
+    async fn commit(mut self) -> Result<(), Error> {
+        let span = self.record.step(Step::Commit);
+        let mut result = self.connection.commit().instrument(span.clone()).await;
+        if let (Err(Error { code: Code::OutcomeUnknown, .. }), Some(key)) = (&result, &self.key) {
+            let (id, postgres) = (self.record.id, &self.caller.served.postgres);
+            let key_is_ours = || async move {
+                let first = key.first_use(&mut postgres.control().await?).await?;
+                Ok(first.is_some_and(|first| first.transaction_id == id))
+            };
+            result = if find_proof(key_is_ours).await { Ok(()) } else { result };
+        }
+        self.conclude(&result, Outcome::Committed, "commit", &span).await;
+        if result.is_ok() && self.written.as_ref().is_none_or(|tables| !tables.is_empty()) {
+            _ = self.caller.endpoint.commits.send(self.written.take());
+        }
+        result
+    }
+
+    async fn prepare(mut self) -> Result<Uuid, Error> {
+        let (id, span) = (self.record.id, self.record.step(Step::Prepare));
+        let gid = prepared::gid(&self.caller.endpoint.name, id);
+        let mut result = self.connection.prepare(&gid).instrument(span.clone()).await;
+        if let Err(error @ Error { code: Code::OutcomeUnknown, .. }) = &mut result {
+            error.message += &format!(". If it is prepared, its id is {id}");
+            let postgres = &self.caller.served.postgres;
+            let is_in_doubt = || async move {
+                let in_doubt = prepared::in_doubt(&mut postgres.control().await?, None).await?;
+                Ok(in_doubt.iter().any(|prepared| prepared.id == id))
+            };
+            result = if find_proof(is_in_doubt).await { Ok(()) } else { result };
+        }
+        self.conclude(&result, Outcome::Prepared, "prepare", &span).await;
+        result.map(|()| id)
+    }
+
+    async fn conclude(
+        &mut self,
+        result: &Result<(), Error>,
+        outcome: Outcome,
+        reason: &'static str,
+        span: &tracing::Span,
+    ) {
+        match result {
+            Ok(()) => self.record.decide(outcome, reason),
+            Err(error) => {
+                telemetry::mark_failed(span, error);
+                self.record.decide(Outcome::Failed, error.code.as_str());
+                self.connection.rollback().await;
+            }
+        }
+    }
+}
+
+/// Finding nothing proves nothing: the ending may still be under way.
+async fn find_proof<Look: Future<Output = Result<bool, Error>>>(look: impl Fn() -> Look) -> bool {
+    let give_up = Instant::now() + PROOF_PATIENCE;
+    while Instant::now() < give_up {
+        if look().await == Ok(true) {
+            return true;
+        }
+        tokio::time::sleep(PROOF_PAUSE).await;
+    }
+    false
+}

@@ -1,0 +1,54 @@
+//! What an admin can see of, and do to, the transactions of this replica.
+
+use axum::extract::{Path, State};
+use axum::http::HeaderMap;
+use axum::response::Response;
+use graphql_tx_engine::{Code, Error};
+use serde_json::{Value, json};
+
+use super::Doors;
+use super::response::{self, refusal};
+use crate::endpoint::Caller;
+use crate::store::prepared;
+
+pub async fn list(State(doors): State<Doors>, headers: HeaderMap) -> Response {
+    let listing = async {
+        let caller = admin(&doors, &headers).await?;
+        let open = doors.endpoint.open.list().into_iter().map(|open| {
+            let age_ms = open.began.elapsed().as_millis();
+            json!({"id": open.id, "role": open.role, "isolation": open.isolation.name(), "pid": open.pid, "age_ms": age_ms})
+        });
+        let open: Vec<Value> = open.collect();
+        let mut connection = caller.served.postgres.control().await?;
+        let in_doubt = match doors.endpoint.store.exists(&mut connection).await? {
+            true => prepared::in_doubt(&mut connection, Some(&doors.endpoint.name)).await?,
+            false => Vec::new(),
+        };
+        Ok(json!({"open": open, "in_doubt": in_doubt}))
+    };
+    respond(listing.await)
+}
+
+pub async fn abort(State(doors): State<Doors>, Path(id): Path<String>, headers: HeaderMap) -> Response {
+    let aborting = async {
+        admin(&doors, &headers).await?;
+        let open = doors.endpoint.open.list().into_iter().find(|open| open.id.to_string() == id);
+        let open =
+            open.ok_or_else(|| Error::new(Code::UnknownTransaction, "no open transaction has that id"))?;
+        open.interrupt(Error::new(Code::TransactionAborted, "an admin aborted the transaction"));
+        Ok(json!({"id": id}))
+    };
+    respond(aborting.await)
+}
+
+async fn admin(doors: &Doors, headers: &HeaderMap) -> Result<Caller, Error> {
+    let caller = doors.endpoint.identify(headers).await?;
+    if !caller.session().is_admin() {
+        return Err(Error::new(Code::AccessDenied, "this needs the admin role"));
+    }
+    Ok(caller)
+}
+
+fn respond(result: Result<Value, Error>) -> Response {
+    result.map_or_else(|error| refusal(&error), |body| response::json(body.to_string()))
+}

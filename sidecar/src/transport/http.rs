@@ -1,0 +1,150 @@
+//! GraphQL over HTTP: POST, batches, and GET for queries.
+
+use std::collections::HashMap;
+
+use axum::extract::{Query, Request as HttpRequest, State};
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use graphql_tx_engine::{Code, Error, OperationKind, Request};
+use serde_json::{Map, Value};
+
+use super::response::{error_body, header_text, isolation_header, json, parse_json, read_body, status_of};
+use super::{Doors, peers};
+use crate::endpoint::Caller;
+use crate::transaction::one_request::{self, Extras, data_response};
+
+const GRAPHQL_RESPONSE: &str = "application/graphql-response+json; charset=utf-8";
+
+/// What came in one HTTP request.
+enum Incoming {
+    Single(Result<Request, Error>),
+    Batch(Vec<Value>),
+}
+
+pub async fn graphql(State(doors): State<Doors>, request: HttpRequest) -> Response {
+    let (head, body) = request.into_parts();
+    let max_bytes = doors.endpoint.served.load().settings.limits.max_message_bytes as usize;
+    let body = read_body(body, max_bytes).await;
+    let transaction_id = head.headers.get("x-transaction-id").map(|id| id.to_str().unwrap_or_default());
+    if let Some(response) = peers::forward_if_elsewhere(&doors.endpoint, transaction_id, &head, &body).await {
+        return body.and(response).unwrap_or_else(|error| respond(&head.headers, Err(error), None));
+    }
+
+    let incoming = match head.method {
+        Method::POST => body.and_then(|body| parse_json(&body)),
+        _ => from_query_string(&head),
+    };
+    let incoming = match incoming {
+        Ok(Value::Array(batch)) => Incoming::Batch(batch),
+        single => Incoming::Single(single.and_then(Request::from_json)),
+    };
+    // Hasura answers everything with 200. What is not even a GraphQL request gets a status that says so.
+    let status = match &incoming {
+        Incoming::Single(Err(error)) if error.code == Code::LimitExceeded => {
+            Some(StatusCode::PAYLOAD_TOO_LARGE)
+        }
+        Incoming::Single(Err(error)) if error.code != Code::NotSupported => Some(StatusCode::BAD_REQUEST),
+        _ => None,
+    };
+    let exchange = match doors.endpoint.identify(&head.headers).await {
+        Ok(caller) => Exchange { doors: &doors, head: &head, caller, transaction_id },
+        Err(error) => return respond(&head.headers, Err(error), None),
+    };
+    match incoming {
+        Incoming::Single(Ok(request)) if head.method != Method::POST && exchange.is_mutation(&request) => {
+            let error = Error::new(Code::NotSupported, "a mutation must be sent with POST");
+            let response = respond(&head.headers, Err(error), Some(StatusCode::METHOD_NOT_ALLOWED));
+            ([(header::ALLOW, "POST")], response).into_response()
+        }
+        Incoming::Single(request) => respond(&head.headers, exchange.answer(request, 0).await, status),
+        Incoming::Batch(batch) => respond(&head.headers, exchange.answer_batch(batch).await, None),
+    }
+}
+
+struct Exchange<'a> {
+    doors: &'a Doors,
+    head: &'a Parts,
+    caller: Caller,
+    transaction_id: Option<&'a str>,
+}
+
+impl Exchange<'_> {
+    fn is_mutation(&self, request: &Request) -> bool {
+        let planned = self.caller.api().and_then(|api| api.plan(request, self.caller.session()));
+        planned.is_ok_and(|operation| operation.kind() == OperationKind::Mutation)
+    }
+
+    /// Each request of a batch is a transaction of its own, unless all are part of an HTTP transaction.
+    async fn answer_batch(&self, batch: Vec<Value>) -> Result<String, Error> {
+        let max_batch = self.caller.settings().limits.max_batch;
+        if batch.len() > max_batch as usize {
+            let error = Error::new(
+                Code::LimitExceeded,
+                format!("the batch is longer than limits.maxBatch, {max_batch}"),
+            );
+            return self.answer(Err(error), 0).await;
+        }
+        let mut responses = Vec::with_capacity(batch.len());
+        for (index, request) in batch.into_iter().enumerate() {
+            responses.push(
+                self.answer(Request::from_json(request), index)
+                    .await
+                    .unwrap_or_else(|error| error_body(&error)),
+            );
+        }
+        Ok(format!("[{}]", responses.join(",")))
+    }
+
+    async fn answer(&self, request: Result<Request, Error>, index: usize) -> Result<String, Error> {
+        if let Some(id) = self.transaction_id {
+            return self
+                .doors
+                .transactions
+                .execute(id, &self.caller, request)
+                .await
+                .map(|data| data_response(&data));
+        }
+        let headers = &self.head.headers;
+        let extras = Extras {
+            idempotency_key: header_text(headers, "idempotency-key")?,
+            isolation: isolation_header(headers)?,
+            index,
+        };
+        let request = request?;
+        let operation = self.caller.api()?.plan(&request, self.caller.session())?;
+        one_request::run(&self.caller, &request, &operation, extras).await.map(|data| data_response(&data))
+    }
+}
+
+fn from_query_string(head: &Parts) -> Result<Value, Error> {
+    let Query(parameters) = Query::<HashMap<String, String>>::try_from_uri(&head.uri)
+        .map_err(|_| Error::new(Code::ParseFailed, "the query string cannot be read"))?;
+    let field = |(name, text): (String, String)| {
+        let value = match name.as_str() {
+            "variables" | "extensions" if text.is_empty() => Value::Null,
+            "variables" | "extensions" => parse_json(text.as_bytes())?,
+            _ => text.into(),
+        };
+        Ok((name, value))
+    };
+    parameters.into_iter().map(field).collect::<Result<Map<_, _>, _>>().map(Value::Object)
+}
+
+/// A client that accepts GraphQL's own media type expects a failure to show in the status too.
+fn respond(request: &HeaderMap, result: Result<String, Error>, status: Option<StatusCode>) -> Response {
+    let accept = request.get(header::ACCEPT).and_then(|accept| accept.to_str().ok()).unwrap_or_default();
+    let position = |media_type: &str| accept.find(media_type).unwrap_or(usize::MAX);
+    let strict = position("application/graphql-response+json") < position("application/json");
+    let mut response = match result {
+        Ok(body) => json(body),
+        Err(error) => {
+            let status = status.unwrap_or(if strict { status_of(&error) } else { StatusCode::OK });
+            (status, json(error_body(&error))).into_response()
+        }
+    };
+    if strict {
+        response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(GRAPHQL_RESPONSE));
+    }
+    response
+}

@@ -1,0 +1,75 @@
+//! The doors. Each only translates its wire format; planning and transactions are the same behind all.
+
+mod admin;
+mod graphql_tx;
+mod http;
+mod http_transactions;
+mod init;
+mod origin;
+mod peers;
+mod response;
+mod socket;
+
+use std::sync::Arc;
+
+use axum::extract::ws::rejection::WebSocketUpgradeRejection;
+use axum::extract::{Request, State, WebSocketUpgrade};
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Router, middleware};
+use graphql_tx_engine::{Code, Error};
+
+use crate::endpoint::Endpoint;
+use http_transactions::HttpTransactions;
+use response::refusal;
+
+const SUBPROTOCOLS: [&str; 1] = [graphql_tx::SUBPROTOCOL];
+
+/// What the handlers share.
+#[derive(Clone)]
+struct Doors {
+    endpoint: Arc<Endpoint>,
+    transactions: Arc<HttpTransactions>,
+}
+
+pub fn router(endpoint: Arc<Endpoint>) -> Router {
+    let doors = Doors { endpoint: endpoint.clone(), transactions: Arc::default() };
+    Router::new()
+        .route("/v1/graphql", get(upgrade_or_query).post(http::graphql))
+        .route("/v1/transactions", post(http_transactions::begin))
+        .route("/v1/transactions/{id}/{command}", post(http_transactions::command))
+        .route("/v1/admin/transactions", get(admin::list))
+        .route("/v1/admin/transactions/{id}/abort", post(admin::abort))
+        .fallback(async || {
+            refusal(&Error::new(Code::NotFound, "there is nothing here; GraphQL is at /v1/graphql"))
+        })
+        .layer(middleware::from_fn_with_state(endpoint, origin::guard))
+        .with_state(doors)
+}
+
+async fn upgrade_or_query(
+    State(doors): State<Doors>,
+    upgrade: Result<WebSocketUpgrade, WebSocketUpgradeRejection>,
+    request: Request,
+) -> Response {
+    let asks_for_socket = request
+        .headers()
+        .get(header::UPGRADE)
+        .is_some_and(|to| to.as_bytes().eq_ignore_ascii_case(b"websocket"));
+    let upgrade = match upgrade {
+        Ok(upgrade) => upgrade.protocols(SUBPROTOCOLS),
+        Err(rejection) if asks_for_socket => return rejection.into_response(),
+        Err(_) => return http::graphql(State(doors), request).await,
+    };
+    let (endpoint, headers) = (doors.endpoint, request.into_parts().0.headers);
+    match upgrade.selected_protocol().and_then(|protocol| protocol.to_str().ok()) {
+        Some(graphql_tx::SUBPROTOCOL) => {
+            socket::accept(upgrade, endpoint.clone(), |socket| graphql_tx::serve(socket, endpoint, headers))
+        }
+        _ => {
+            let message = format!("ask for one of these WebSocket subprotocols: {}", SUBPROTOCOLS.join(", "));
+            (StatusCode::BAD_REQUEST, refusal(&Error::new(Code::NotSupported, message))).into_response()
+        }
+    }
+}

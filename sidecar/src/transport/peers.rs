@@ -1,0 +1,107 @@
+//! Behind a Service, the requests of one HTTP transaction reach different replicas. Its id therefore names
+//! the replica that holds it, and the others forward. The name is signed, so a client cannot choose where.
+
+use std::net::SocketAddr;
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use axum::body::{Body, Bytes};
+use axum::http::request::Parts;
+use axum::http::{HeaderName, header};
+use axum::response::{IntoResponse, Response};
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64;
+use graphql_tx_engine::{Code, Error};
+use ring::hmac;
+use uuid::Uuid;
+
+use super::http_transactions::unknown;
+use crate::endpoint::{Caller, Endpoint};
+use crate::outbound;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+const FORWARDED: HeaderName = HeaderName::from_static("x-graphql-tx-forwarded");
+/// These concern the hop from the client to us. Its origin has been checked here.
+const NOT_FORWARDED: [HeaderName; 7] = [
+    header::HOST,
+    header::CONNECTION,
+    header::CONTENT_LENGTH,
+    header::TRANSFER_ENCODING,
+    header::EXPECT,
+    header::UPGRADE,
+    header::ORIGIN,
+];
+
+/// `<random>` alone, or `<random>.<address>.<signature>` among replicas.
+pub fn new_id(caller: &Caller) -> String {
+    // Drawn from a cryptographic generator, and unrelated to the id in the logs.
+    let random = Uuid::new_v4().simple().to_string();
+    let Some((address, secret)) = caller.endpoint.advertised.zip(caller.served.secrets.peer.as_deref())
+    else {
+        return random;
+    };
+    let signed = format!("{random}.{}", BASE64.encode(address.to_string()));
+    format!("{signed}.{}", BASE64.encode(hmac::sign(&key(secret), signed.as_bytes())))
+}
+
+/// The holder's response, if the id names another replica.
+pub async fn forward_if_elsewhere(
+    endpoint: &Endpoint,
+    id: Option<&str>,
+    head: &Parts,
+    body: &Result<Bytes, Error>,
+) -> Option<Result<Response, Error>> {
+    let (id, served) = (id?, endpoint.served.load_full());
+    let holder = holder(id, served.secrets.peer.as_deref()?)?;
+    if Some(holder) == endpoint.advertised || head.headers.contains_key(FORWARDED) {
+        return None;
+    }
+    // A body that could not be read goes on as an empty one, which fails there and so dooms the transaction.
+    let patience = served.settings.transactions.max_duration.get() + CONNECT_TIMEOUT;
+    Some(forward(holder, head, body.clone().unwrap_or_default(), patience).await)
+}
+
+fn holder(id: &str, secret: &str) -> Option<SocketAddr> {
+    let (signed, signature) = id.rsplit_once('.')?;
+    hmac::verify(&key(secret), signed.as_bytes(), &BASE64.decode(signature).ok()?).ok()?;
+    String::from_utf8(BASE64.decode(signed.split_once('.')?.1).ok()?).ok()?.parse().ok()
+}
+
+async fn forward(
+    holder: SocketAddr,
+    head: &Parts,
+    body: Bytes,
+    patience: Duration,
+) -> Result<Response, Error> {
+    let mut headers = head.headers.clone();
+    for name in NOT_FORWARDED {
+        headers.remove(name);
+    }
+    let path = head.uri.path_and_query().map_or("/", |path| path.as_str());
+    let request = client()?.request(head.method.clone(), format!("http://{holder}{path}")).timeout(patience);
+    let lost = |error: reqwest::Error| match error.is_connect() {
+        true => unknown(),
+        // The request may have been carried out, and it may have been the commit.
+        false => Error::new(Code::OutcomeUnknown, "the replica that holds the transaction did not answer"),
+    };
+    let response = request.headers(headers).header(FORWARDED, "1").body(body).send().await.map_err(lost)?;
+    let content_type =
+        response.headers().get(header::CONTENT_TYPE).cloned().map(|value| [(header::CONTENT_TYPE, value)]);
+    Ok((response.status(), content_type, Body::from(response.bytes().await.map_err(lost)?)).into_response())
+}
+
+/// Keeps no connections, because only a failure to connect proves that a replica is gone and got nothing.
+fn client() -> Result<&'static reqwest::Client, Error> {
+    static CLIENT: LazyLock<Result<reqwest::Client, String>> = LazyLock::new(|| {
+        let builder = reqwest::Client::builder().tls_backend_preconfigured(outbound::tls()?).no_proxy();
+        let builder = builder.redirect(reqwest::redirect::Policy::none()).pool_max_idle_per_host(0);
+        builder.connect_timeout(CONNECT_TIMEOUT).build().map_err(outbound::describe)
+    });
+    CLIENT
+        .as_ref()
+        .map_err(|reason| Error::new(Code::Unexpected, format!("cannot reach other replicas: {reason}")))
+}
+
+fn key(secret: &str) -> hmac::Key {
+    hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes())
+}

@@ -1,0 +1,53 @@
+//! Background chores: counting and expiring prepared transactions, and deleting what has been kept long enough.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use graphql_tx_engine::Error;
+
+use crate::endpoint::Endpoint;
+use crate::postgres::Decision;
+use crate::store::{idempotency, prepared};
+
+const TICK: Duration = Duration::from_secs(1);
+const TICKS_PER_SWEEP: u64 = 30;
+
+pub async fn run(endpoint: Arc<Endpoint>) {
+    endpoint.started.cancelled().await;
+    for tick in 0u64.. {
+        if let Err(error) = do_chores(&endpoint, tick.is_multiple_of(TICKS_PER_SWEEP)).await {
+            // The reloader already says so when the database is away.
+            tracing::debug!(%error, "could not do the background chores");
+        }
+        tokio::time::sleep(TICK).await;
+    }
+}
+
+async fn do_chores(endpoint: &Endpoint, sweep: bool) -> Result<(), Error> {
+    let served = endpoint.served.load_full();
+    let two_phase = &served.settings.two_phase_commit;
+    served.postgres.close_unused();
+
+    let mut connection = served.postgres.control().await?;
+    let mut in_doubt = Vec::new();
+    if endpoint.store.exists(&mut connection).await? {
+        in_doubt = prepared::in_doubt(&mut connection, Some(&endpoint.name)).await?;
+        if sweep {
+            idempotency::sweep(&mut connection, &endpoint.name).await?;
+            prepared::sweep(&mut connection, &endpoint.name, two_phase.retention.get()).await?;
+        }
+    }
+    drop(connection);
+    {
+        let mut health = endpoint.health();
+        health.status.in_doubt_transactions = in_doubt.len() as u32;
+        health.in_doubt_oldest_age = in_doubt.first().map(prepared::InDoubt::age).unwrap_or_default();
+    }
+
+    let Some(expire_after) = two_phase.expire_after else { return Ok(()) };
+    for expired in in_doubt.iter().filter(|transaction| transaction.age() >= expire_after.get()) {
+        prepared::decide(&served.postgres, expired.id, prepared::Access::Any, Decision::Rollback).await?;
+        tracing::warn!(id = %expired.id, "rolled back a prepared transaction that was in doubt for {expire_after}");
+    }
+    Ok(())
+}
