@@ -80,7 +80,7 @@ pub fn to_yaml(value: &Value) -> Result<String, String> {
         .map_err(|error| error.to_string())
 }
 
-fn decode(bytes: &[u8]) -> Result<String, String> {
+pub fn decode(bytes: &[u8]) -> Result<String, String> {
     let text = match bytes {
         [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => {
             return Err("the file is UTF-32; save it as UTF-8".into());

@@ -1,0 +1,16 @@
+//! Transactions, through the built binary and a real Postgres.
+
+mod bank;
+mod commit_truth;
+mod deadlines;
+mod doors;
+mod http;
+mod http_transactions;
+mod idempotency;
+mod isolation;
+mod outages;
+mod pooling;
+mod protocol;
+mod reload;
+mod savepoints;
+mod shutdown;
