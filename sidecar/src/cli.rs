@@ -149,7 +149,7 @@ impl ServeFlags {
 }
 
 /// Also takes a host name, and an IPv6 address without brackets, which is how a pod's IP is substituted.
-fn socket_address(text: &str) -> Result<SocketAddr, String> {
+pub fn socket_address(text: &str) -> Result<SocketAddr, String> {
     use std::net::ToSocketAddrs;
     let addresses =
         text.to_socket_addrs().map_err(|error| format!("{error}; write it like 127.0.0.1:8080"))?;

@@ -95,7 +95,7 @@ impl Inputs {
         self.paths.iter().map(stamp).collect()
     }
 
-    fn value(
+    pub fn value(
         &mut self,
         flag: &str,
         given: &Option<String>,

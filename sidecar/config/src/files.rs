@@ -22,10 +22,13 @@ impl FileError {
 
 /// Reads UTF-8 or UTF-16, with or without a byte-order mark.
 pub fn read_text(path: &Path) -> Result<String, FileError> {
+    read_stream(path, std::fs::File::open(path).map_err(|error| FileError::new(path, error))?)
+}
+
+/// As [`read_text`], for what is already open. `path` names it in errors.
+pub fn read_stream(path: &Path, stream: impl Read) -> Result<String, FileError> {
     let mut bytes = Vec::new();
-    std::fs::File::open(path)
-        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
-        .map_err(|error| FileError::new(path, error))?;
+    stream.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes).map_err(|error| FileError::new(path, error))?;
     if bytes.len() as u64 > MAX_FILE_BYTES {
         return Err(FileError::new(path, "the file is larger than 64 MiB"));
     }

@@ -1,5 +1,10 @@
+mod check;
+mod output;
 mod prepared;
+mod schema;
 mod serve;
+mod shell;
+mod top;
 
 use clap::Subcommand;
 
@@ -9,6 +14,14 @@ use crate::cli::ServeFlags;
 pub enum Command {
     /// Serve GraphQL and transactions
     Serve(Box<ServeFlags>),
+    /// Check that settings and metadata fit a database
+    Check(Box<check::Flags>),
+    /// Print the schema that a role sees, as SDL
+    Schema(Box<schema::Flags>),
+    /// Show the open transactions of all sidecars and who blocks whom, or abort one
+    Top(Box<top::Flags>),
+    /// Run transactions at a prompt, or from a script on standard input
+    Shell(Box<shell::Flags>),
     /// List, commit or roll back in-doubt transactions
     #[command(subcommand)]
     Prepared(Box<prepared::Action>),
@@ -19,6 +32,10 @@ impl Command {
     pub async fn run(self) -> Result<(), String> {
         match self {
             Self::Serve(flags) => serve::run(*flags).await,
+            Self::Check(flags) => check::run(*flags).await,
+            Self::Schema(flags) => schema::run(*flags).await,
+            Self::Top(flags) => top::run(*flags).await,
+            Self::Shell(flags) => shell::run(*flags).await,
             Self::Prepared(action) => prepared::run(*action).await,
         }
     }

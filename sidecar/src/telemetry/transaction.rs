@@ -1,5 +1,6 @@
 //! One transaction's span, log line and metrics.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
 use graphql_tx_engine::OperationKind;
@@ -50,6 +51,8 @@ pub struct TransactionTrace {
     operation_names: String,
     span: Span,
     context: TraceContext,
+    /// BEGIN was sent, and no ending yet.
+    begun: AtomicBool,
     reported: bool,
 }
 
@@ -66,11 +69,17 @@ impl TransactionTrace {
             operation_names: String::new(),
             context: if span.is_none() { parent.clone() } else { TraceContext::from_otel(&span.context()) },
             span,
+            begun: AtomicBool::new(false),
             reported: false,
         }
     }
 
     pub fn step(&self, step: Step) -> Span {
+        match step {
+            Step::Begin => self.begun.store(true, Ordering::Relaxed),
+            Step::Commit | Step::Rollback | Step::Prepare => self.begun.store(false, Ordering::Relaxed),
+            Step::PoolWait | Step::Hook => {}
+        }
         spans::step(&self.span, step)
     }
 
@@ -113,6 +122,10 @@ impl TransactionTrace {
             trace_id = self.context.trace_id().map(tracing::field::display),
         );
 
+        if *self.begun.get_mut() {
+            // A dropped connection rolls back by itself. This only marks the moment.
+            drop(self.step(Step::Rollback));
+        }
         self.span.record("graphql_tx.transaction.operations", i64::from(self.operations));
         self.span.record("graphql_tx.transaction.outcome", outcome.as_str());
         self.span.record("graphql_tx.transaction.end_reason", reason);

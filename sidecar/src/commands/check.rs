@@ -1,0 +1,50 @@
+//! `graphql-tx check`: would `serve` serve all of this, against this database? It writes nothing.
+
+use clap::Args;
+use graphql_tx_config::Settings;
+use graphql_tx_engine::Api;
+
+use super::output::print;
+use crate::cli::{ApiFlags, DatabaseFlags, SecretFlags};
+use crate::identity::Authenticator;
+use crate::inputs::{self, Inputs};
+
+#[derive(Args)]
+pub struct Flags {
+    /// Also fail on notices, such as metadata for a feature that is not run
+    #[arg(long)]
+    strict: bool,
+    #[command(flatten)]
+    api: ApiFlags,
+    #[command(flatten)]
+    database: DatabaseFlags,
+    #[command(flatten)]
+    secrets: SecretFlags,
+}
+
+pub async fn run(flags: Flags) -> Result<(), String> {
+    let settings = Inputs::default().settings(&flags.api)?;
+    let secrets = Inputs::default().secrets(&flags.secrets)?;
+    Authenticator::new(secrets.admin.as_deref(), secrets.jwt.as_deref(), &settings.auth)?;
+    let api = load_api(&flags.api, &flags.database, &settings).await?;
+
+    for problem in api.problems() {
+        print(&format!("{}: {}", if problem.inconsistent { "problem" } else { "notice" }, problem.message))?;
+    }
+    match api.problems().iter().filter(|problem| problem.inconsistent || flags.strict).count() {
+        0 => print("ok: the settings and the metadata fit the database"),
+        1 => Err("1 entry would not be served as written".to_owned()),
+        count => Err(format!("{count} entries would not be served as written")),
+    }
+}
+
+pub async fn load_api(
+    flags: &ApiFlags,
+    database: &DatabaseFlags,
+    settings: &Settings,
+) -> Result<Api, String> {
+    let metadata = Inputs::default().metadata(flags)?;
+    let postgres = inputs::connect(database, settings)?;
+    let mut connection = postgres.control().await.map_err(|error| error.message)?;
+    Api::load(&mut connection, metadata.as_ref(), settings).await.map_err(|error| error.message)
+}

@@ -1,0 +1,35 @@
+//! `graphql-tx schema`: the SDL that a role sees, for code generators and for review.
+
+use clap::Args;
+use graphql_tx_engine::{ADMIN_ROLE, Session};
+
+use super::check::load_api;
+use super::output::print;
+use crate::cli::{ApiFlags, DatabaseFlags};
+use crate::inputs::Inputs;
+
+#[derive(Args)]
+pub struct Flags {
+    /// Whose schema to print
+    #[arg(long, default_value = ADMIN_ROLE)]
+    role: String,
+    /// Include the mutations that only a trusted backend may use
+    #[arg(long)]
+    backend_only: bool,
+    #[command(flatten)]
+    api: ApiFlags,
+    #[command(flatten)]
+    database: DatabaseFlags,
+}
+
+pub async fn run(flags: Flags) -> Result<(), String> {
+    let settings = Inputs::default().settings(&flags.api)?;
+    let api = load_api(&flags.api, &flags.database, &settings).await?;
+    for problem in api.problems().iter().filter(|problem| problem.inconsistent) {
+        eprintln!("problem: {}", problem.message);
+    }
+    let mut session =
+        Session { role: flags.role.clone(), backend_only: flags.backend_only, ..Session::admin() };
+    session.variables.insert("x-hasura-role".to_owned(), flags.role);
+    print(api.sdl(&session).map_err(|error| error.message)?.trim_end())
+}
