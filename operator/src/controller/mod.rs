@@ -1,0 +1,170 @@
+//! The reconciler: fetch, validate, build, apply, status. Validate and build take no client.
+
+mod apply;
+mod build;
+mod caches;
+pub(crate) mod fetch;
+mod pods;
+mod rollout;
+mod status;
+pub(crate) mod validate;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::StreamExt;
+use futures_util::future::select_all;
+use k8s_openapi::jiff::Timestamp;
+use kube::api::{Patch, PatchParams};
+use kube::runtime::controller::{Action, Config};
+use kube::runtime::events::{Event, EventType, Recorder, Reporter};
+use kube::{Api, Resource, ResourceExt};
+use serde_json::json;
+
+use self::apply::Applied;
+use self::caches::Caches;
+use self::pods::PodReport;
+use self::status::Findings;
+use self::validate::Valid;
+use crate::crd::{Endpoint, EndpointStatus, Mode};
+use crate::launch::Launch;
+use crate::problem::Problem;
+use crate::{Operator, names};
+
+const CONCURRENT_RECONCILES: u16 = 16;
+const RECONCILE_TIMEOUT: Duration = Duration::from_secs(60);
+const RETRY_INTERVAL: Duration = Duration::from_secs(5);
+/// Lets the burst of events from one change arrive before looking.
+const DEBOUNCE: Duration = Duration::from_millis(100);
+
+/// What the reconciles of one watched namespace, or of the whole cluster, share.
+struct Context {
+    operator: Arc<Operator>,
+    caches: Caches,
+    applied: Applied,
+    recorder: Recorder,
+    sidecars: pods::StatusClient,
+    leading_since: Instant,
+}
+
+/// Reconciles until it is dropped.
+pub async fn run(operator: &Arc<Operator>) {
+    let scopes: Vec<Option<&str>> = match operator.options.watch_namespaces.as_slice() {
+        [] => vec![None],
+        listed => listed.iter().map(|namespace| Some(namespace.as_str())).collect(),
+    };
+    let reporter =
+        Reporter { controller: names::OPERATOR.into(), instance: Some(operator.options.instance.clone()) };
+    let (stores, controllers): (Vec<_>, Vec<_>) = scopes
+        .into_iter()
+        .map(|namespace| {
+            let (controller, caches) = caches::watch(&operator.client, namespace);
+            let context = Context {
+                operator: operator.clone(),
+                caches,
+                applied: Applied::default(),
+                recorder: Recorder::new(operator.client.clone(), reporter.clone()),
+                sidecars: pods::StatusClient::new(),
+                leading_since: Instant::now(),
+            };
+            let store = controller.store();
+            let results = controller
+                .with_config(Config::default().concurrency(CONCURRENT_RECONCILES).debounce(DEBOUNCE))
+                .run(timed_reconcile, |_, _, _| Action::requeue(RETRY_INTERVAL), Arc::new(context));
+            (store, Box::pin(results.for_each(|_| async {})))
+        })
+        .unzip();
+    operator.metrics.set_leading(stores);
+    select_all(controllers).await;
+}
+
+async fn timed_reconcile(endpoint: Arc<Endpoint>, context: Arc<Context>) -> Result<Action, Problem> {
+    let started = Instant::now();
+    let result = tokio::time::timeout(RECONCILE_TIMEOUT, reconcile(&endpoint, &context))
+        .await
+        .unwrap_or_else(|_| Err(Problem::new("ApiError", "the API server did not answer in time")));
+    context.operator.metrics.count_reconcile(result.is_ok(), started.elapsed());
+    result.inspect_err(|error| {
+        tracing::warn!(namespace = endpoint.namespace(), name = endpoint.name_any(), %error, "cannot reconcile");
+    })
+}
+
+async fn reconcile(endpoint: &Endpoint, context: &Context) -> Result<Action, Problem> {
+    // With foreground deletion, the endpoint outlives its children, which must not come back.
+    if endpoint.metadata.deletion_timestamp.is_some() {
+        return Ok(Action::await_change());
+    }
+    context.caches.filled().await;
+    let options = &context.operator.options;
+
+    let launch = endpoint.workload().ok().map(|spec| Launch::new(endpoint, &spec, &options.sidecar_image));
+    let pods = pods::observe(context, endpoint, launch.as_ref()).await;
+    let configured = configure(context, endpoint, &pods).await;
+    let rollout = match &configured {
+        Ok(valid) => rollout::restart_stale(context, endpoint, valid, &pods).await,
+        Err(_) => Ok(()),
+    };
+
+    let findings =
+        Findings { configured: &configured, rollout: &rollout, launch: launch.as_ref(), pods: &pods };
+    publish(context, endpoint, status::summarize(endpoint, &findings, Timestamp::now())).await?;
+
+    let resync = options.resync_interval.get();
+    match configured {
+        Ok(_) => Ok(Action::requeue(resync)),
+        Err(problem) if problem.reason == "ApiError" => Err(problem),
+        // Secrets are not watched, so one that is awaited is looked for more often.
+        Err(_) => Ok(Action::requeue(resync.min(RETRY_INTERVAL))),
+    }
+}
+
+/// After a problem nothing more is applied, so pods keep the last configuration that was good.
+async fn configure(context: &Context, endpoint: &Endpoint, pods: &[PodReport]) -> Result<Valid, Problem> {
+    let (client, workload) = (&context.operator.client, endpoint.workload()?);
+    let fetched = fetch::references(client, endpoint, &workload, pods.iter().any(|pod| pod.stale)).await?;
+    let valid = validate::validate(endpoint, workload, fetched, &context.operator.options.sidecar_image)?;
+    if valid.workload.mode == Mode::Deployment {
+        apply::ensure_peer_secret(context, endpoint).await?;
+    }
+    apply::converge(context, endpoint, build::children(endpoint, &valid)).await?;
+    Ok(valid)
+}
+
+async fn publish(context: &Context, endpoint: &Endpoint, status: EndpointStatus) -> Result<(), Problem> {
+    let before = endpoint.status();
+    if status == before {
+        return Ok(());
+    }
+    let operator = &context.operator;
+    let patch =
+        json!({"apiVersion": Endpoint::api_version(&()), "kind": Endpoint::kind(&()), "status": status});
+    operator.metrics.count_write("Status");
+    let written = Api::<Endpoint>::namespaced(operator.client.clone(), &endpoint.namespace_name())
+        .patch_status(
+            &endpoint.name_any(),
+            &PatchParams::apply(names::OPERATOR).force(),
+            &Patch::Apply(patch),
+        )
+        .await;
+    match written {
+        Err(kube::Error::Api(error)) if error.is_not_found() => return Ok(()),
+        other => other.map_err(|error| Problem::api("write the status", &error))?,
+    };
+    for condition in status::new_warnings(&before, &status) {
+        context.record(endpoint, EventType::Warning, &condition.reason, condition.message.clone()).await;
+    }
+    Ok(())
+}
+
+impl Context {
+    async fn record(&self, endpoint: &Endpoint, type_: EventType, reason: &str, note: String) {
+        tracing::info!(namespace = endpoint.namespace(), name = endpoint.name_any(), reason, "{note}");
+        // The recorder folds events of one reason and action into the first, whatever their notes.
+        let action = format!("Reconcile-{}", names::content_hash(&note));
+        let event = Event { type_, reason: reason.into(), note: Some(note), action, secondary: None };
+        self.operator.metrics.count_write("Event");
+        if let Err(error) = self.recorder.publish(&event, &endpoint.object_ref(&())).await {
+            tracing::warn!(%error, "cannot record an Event");
+        }
+    }
+}
