@@ -1,0 +1,11 @@
+apiVersion: v2
+name: graphql-tx
+description: An operator that gives applications interactive Postgres transactions through GraphQL
+type: application
+version: 0.1.0
+appVersion: 0.1.0
+# Native sidecars, and preStop hooks that sleep.
+kubeVersion: ">=1.30.0-0"
+keywords: [graphql, postgres, transactions, sidecar]
+annotations:
+  artifacthub.io/license: Apache-2.0
