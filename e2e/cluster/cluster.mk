@@ -1,0 +1,24 @@
+.PHONY: e2e e2e-bench e2e-lint cluster-up cluster-down images crds
+
+e2e: ## Run the end-to-end suite on a throwaway Kubernetes cluster
+	e2e/cluster/cluster.sh test suite
+
+e2e-bench: ## Time 200 endpoints and measure the operator's memory
+	e2e/cluster/cluster.sh test -s bench
+
+e2e-lint: ## Lint and type-check the cluster scripts, the suite and the shop
+	e2e/cluster/lint.sh
+
+cluster-up: ## Start that cluster with the images loaded, for use by hand
+	e2e/cluster/cluster.sh up
+
+cluster-down: ## End it
+	e2e/cluster/cluster.sh down
+
+images: ## Build the two images with Docker, under the names that the chart expects
+	for name in graphql-tx graphql-tx-operator; do \
+		docker build --target $$name --tag $$name:$$(sed -n 's/^appVersion: //p' charts/graphql-tx/Chart.yaml) . || exit; \
+	done
+
+crds: ## Regenerate the CRD and docs/crd.md from the Rust types
+	UPDATE_GENERATED=1 cargo test --package graphql-tx-operator generated

@@ -1,0 +1,69 @@
+#!/usr/bin/env bash
+# A private Kubernetes cluster with this checkout's images. It has its own kubeconfig and touches no other.
+#
+#   cluster.sh test [PYTEST ARGUMENTS]   start one, run tests on it, and end it whatever happens
+#   cluster.sh up                        start one and leave it running
+#   cluster.sh down                      end the one that `up` started
+#
+# With a Docker engine it is a kind cluster. Without, it is one node made of the real components (node/).
+# E2E_BACKEND=kind|node overrides the choice.
+set -euo pipefail
+shopt -s inherit_errexit
+# shellcheck source=e2e/cluster/common.sh
+source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
+
+choose_backend() {
+  if [[ -n ${E2E_BACKEND:-} ]]; then
+    [[ $E2E_BACKEND =~ ^(kind|node)$ ]] || die "E2E_BACKEND must be kind or node"
+    echo "$E2E_BACKEND"
+  elif docker info >/dev/null 2>&1; then
+    echo kind
+  else
+    echo node
+  fi
+}
+
+# Leaves kubectl, helm and node-exec in $state/bin, and the script $state/env, which puts them in reach.
+start() {
+  local backend
+  backend=$(choose_backend)
+  mkdir -p "$state/bin" "$state/logs"
+  echo "$backend" >"$state/backend"
+  # shellcheck disable=SC2016 # PATH is expanded when the file is sourced.
+  printf 'export E2E_CLUSTER=1 KUBECONFIG=%q PATH=%q:"$PATH"\n' "$state/kubeconfig" "$state/bin" >"$state/env"
+  "$here/$backend/up.sh" "$state"
+}
+
+stop() {
+  [[ ! -e $state/backend ]] || "$here/$(<"$state/backend")/down.sh" "$state"
+  rm -rf "$state"
+}
+
+mkdir -p "$cache"
+state=$cache/cluster
+case ${1:-} in
+test)
+  shift
+  state=$(mktemp -d "$cache/cluster-XXXXXX")
+  trap 'trap "" INT TERM HUP; stop' EXIT
+  trap 'exit 130' INT TERM HUP
+  E2E_OWNER=$$ start
+  python=$(python_environment "$here/requirements.txt")
+  # shellcheck source=/dev/null
+  source "$state/env"
+  cd "$here"
+  # In the background, so that a signal reaches the trap at once.
+  PYTHONDONTWRITEBYTECODE=1 "$python/bin/python" -m pytest "$@" &
+  trap 'kill $! 2>/dev/null; exit 130' INT TERM HUP
+  wait $!
+  ;;
+up)
+  [[ ! -e $state ]] || die "a cluster is already there; end it with: make cluster-down"
+  trap stop EXIT
+  start
+  trap - EXIT
+  say "ready. To use it: source $state/env"
+  ;;
+down) stop ;;
+*) die "usage: cluster.sh test [PYTEST ARGUMENTS] | up | down" ;;
+esac

@@ -1,0 +1,81 @@
+#!/usr/bin/env bash
+# Makes the cluster's images from this machine's own programs, since none may be pulled.
+# usage: images.sh OUTPUT_FOLDER
+#
+# PROFILE picks the cargo profile (default dev). SIDECAR_BINARY and OPERATOR_BINARY, given together, skip the build.
+set -euo pipefail
+shopt -s inherit_errexit
+# shellcheck source=e2e/cluster/common.sh
+source "$(dirname "${BASH_SOURCE[0]}")/../common.sh"
+
+output=$1
+root=$output/root
+mkdir -p "$root"
+
+# Copies files to the same paths in the image, with the libraries that they link.
+add() {
+  local library
+  cp --dereference --parents --recursive --target-directory "$root" "$@"
+  for library in $({ ldd "$@" 2>/dev/null || true; } | grep -oP '/\S+(?= \(0x)' | sort -u); do
+    cp --dereference --parents --no-clobber --target-directory "$root" "$library" || [[ -e $root$library ]]
+  done
+}
+
+# Turns what was added into a docker-archive, and starts afresh.
+# usage: pack NAME USER ENTRYPOINT_JSON TAG...
+pack() {
+  local name=$1 user=$2 entrypoint=$3 work=$output/work
+  shift 3
+  mkdir "$work"
+  tar --create --file "$work/layer.tar" --mode a+rX --directory "$root" .
+  jq --null-input --arg user "$user" --argjson entrypoint "$entrypoint" --arg architecture "$(go env GOARCH)" \
+    --arg layer "sha256:$(openssl dgst -sha256 -r "$work/layer.tar" | cut -d' ' -f1)" '{
+      architecture: $architecture, os: "linux", rootfs: {type: "layers", diff_ids: [$layer]},
+      config: {User: $user, Entrypoint: $entrypoint, Env: ["PATH=/usr/local/bin:/usr/bin:/bin", "PYTHONPATH=/app"]}
+    }' >"$work/config.json"
+  jq --null-input '[{Config: "config.json", Layers: ["layer.tar"], RepoTags: $ARGS.positional}]' \
+    --args "${@/#/docker.io/library/$name:}" >"$work/manifest.json"
+  tar --create --file "$output/$name.tar" --directory "$work" manifest.json config.json layer.tar
+  rm -rf "$work" "$root"
+  mkdir "$root"
+}
+
+# usage: pack_product NAME BINARY
+pack_product() {
+  add "$2"
+  mkdir -p "$root/usr/local/bin"
+  mv "$root$2" "$root/usr/local/bin/$1"
+  # The second tag stands for a newer release in the test of an upgrade.
+  pack "$1" 65532:65532 "[\"$1\"]" "$version" next
+}
+
+if [[ -z ${SIDECAR_BINARY:-} || -z ${OPERATOR_BINARY:-} ]]; then
+  built=$(cd "$repository" && cargo build --locked --workspace --bins --profile "${PROFILE:-dev}" --message-format json-render-diagnostics)
+  executable() { jq --raw-output --arg name "$1" 'select(.target.name == $name) | .executable // empty' <<<"$built"; }
+  SIDECAR_BINARY=$(executable graphql-tx)
+  OPERATOR_BINARY=$(executable graphql-tx-operator)
+fi
+pack_product graphql-tx "$(realpath "$SIDECAR_BINARY")"
+pack_product graphql-tx-operator "$(realpath "$OPERATOR_BINARY")"
+
+add /usr/bin/catatonit
+pack pause 65535:65535 '["/usr/bin/catatonit", "-P"]' local
+
+postgres=$(find /usr/lib/postgresql -name initdb | sort --version-sort | tail -1)
+postgres=${postgres%/bin/initdb}
+add "$postgres"/bin/{initdb,pg_ctl,pg_isready,postgres,psql} "$postgres"/lib/{dict_snowball,plpgsql}.so \
+  "/usr/share/postgresql/${postgres##*/}" /usr/share/zoneinfo/{UTC,GMT} /bin/{sh,cat}
+mkdir -p "$root"/{etc,tmp,usr/local/bin,var/run/postgresql}
+chmod 1777 "$root"/{tmp,var/run/postgresql}
+ln --symbolic "$postgres"/bin/{initdb,pg_ctl,pg_isready,postgres,psql} "$root/usr/local/bin"
+echo 'postgres:x:999:999::/tmp:/bin/sh' >"$root/etc/passwd"
+install "$here/node/postgres-entrypoint.sh" "$root/entrypoint"
+pack postgres 999:999 '["/entrypoint"]' local
+
+library=$(/usr/bin/python3 -c 'import sysconfig; print(sysconfig.get_path("stdlib"))')
+add /usr/bin/python3 "$library" "$library"/lib-dynload/{_ssl,_hashlib}.*.so
+rm -rf "$root$library"/{config-*,test,ensurepip,lib2to3}
+mkdir "$root/app"
+cp --recursive "$(python_environment "$here/requirements.txt")"/lib/python3*/site-packages/websocket \
+  "$repository"/examples/shop/*.py "$root/app"
+pack graphql-tx-shop 65532:65532 '["python3", "-m", "shop"]' local

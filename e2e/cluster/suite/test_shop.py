@@ -1,0 +1,46 @@
+"""examples/shop, deployed as it is: the main job, in Sidecar mode."""
+
+import json
+
+from harness.kube import REPOSITORY, TIMEOUT, Namespace
+from harness.tenant import psql
+
+CURL = """
+import sys, urllib.error, urllib.request
+try:
+    print(urllib.request.urlopen("http://shop:8080", sys.argv[1].encode()).read().decode())
+except urllib.error.HTTPError as error:
+    print(error.read().decode())
+"""
+
+
+def buy(shop: Namespace, customer: int, product: str, quantity: int) -> str:
+    order = json.dumps({"customer": customer, "product": product, "quantity": quantity})
+    return shop.kubectl("exec", "deployment/shop", "-c", "shop", "--", "python3", "-c", CURL, order).strip()
+
+
+def test_the_app_commits_one_transaction_and_aborts_another(shop: Namespace) -> None:
+    shop.condition("shop", "MetadataConsistent", "Consistent")
+    assert buy(shop, 1, "tea", 2) == "paid 8"
+    assert buy(shop, 1, "teapot", 2) == "not enough teapot in stock"
+    assert psql("SELECT customer_id, product, quantity FROM purchase") == ["1|tea|2"]
+    assert psql("SELECT name, stock FROM product ORDER BY 1") == ["tea|8", "teapot|1"]
+    assert psql("SELECT name, balance FROM customer ORDER BY 1") == ["Ada|92", "Grace|100"]
+
+
+def test_postgres_names_the_pod(shop: Namespace) -> None:
+    shop.condition("shop", "DatabaseReachable", "Reachable")
+    assert f"graphql-tx/{shop.pods('app=shop')[0]}" in psql("SELECT application_name FROM pg_stat_activity")
+
+
+def test_the_binarys_tools_need_no_flags_in_the_pod(shop: Namespace) -> None:
+    command = ["graphql-tx", "prepared", "list", "--json"]
+    assert json.loads(shop.kubectl("exec", "deployment/shop", "-c", "graphql-tx", "--", *command)) == []
+
+
+def test_a_labelled_job_completes(shop: Namespace) -> None:
+    shop.kubectl("apply", "-f", REPOSITORY / "examples/shop/restock.yaml")
+    shop.kubectl("wait", "--for=condition=Complete", "job/restock", TIMEOUT)
+    assert psql("SELECT DISTINCT stock FROM product") == ["10"]
+    [pod] = shop.items("pods", "job-name=restock")
+    assert pod["status"]["initContainerStatuses"][0]["state"]["terminated"]["exitCode"] == 0

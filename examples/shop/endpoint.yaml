@@ -1,0 +1,8 @@
+apiVersion: graphql-tx.dev/v1alpha1
+kind: GraphQLTxEndpoint
+metadata: {name: shop}
+spec:
+  database:
+    urlSecretRef: {name: shop-db-app, key: uri}
+  metadata:
+    configMapRef: {name: shop-metadata, key: metadata.yaml}

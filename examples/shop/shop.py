@@ -1,0 +1,73 @@
+"""A shop in which a purchase takes the stock, charges the customer and is recorded, or does none of it."""
+
+import json
+import signal
+import sys
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+from transaction import OutcomeUnknownError, RefusedError, Transaction
+
+TAKE = """mutation ($name: String!, $by: Int!) {
+  product: update_product_by_pk(pk_columns: {name: $name}, _inc: {stock: $by}) { price stock }
+}"""
+CHARGE = """mutation ($id: Int!, $by: Int!, $product: String!, $quantity: Int!) {
+  update_customer_by_pk(pk_columns: {id: $id}, _inc: {balance: $by}) { balance }
+  insert_purchase_one(object: {product: $product, quantity: $quantity}) { id }
+}"""
+RESTOCK = "mutation { update_product(where: {stock: {_lt: 10}}, _set: {stock: 10}) { affected_rows } }"
+
+
+def buy(customer: int, product: str, quantity: int) -> tuple[HTTPStatus, str]:
+    with Transaction({"X-Hasura-Role": "customer", "X-Hasura-User-Id": str(customer)}) as transaction:
+        # The row stays locked from here on, so the price and the stock hold while the shop decides.
+        taken = transaction.execute(TAKE, name=product, by=-quantity)["product"]
+        if taken is None or taken["stock"] < 0:
+            transaction.abort()
+            return HTTPStatus.CONFLICT, f"not enough {product} in stock"
+        cost = taken["price"] * quantity
+        transaction.execute(CHARGE, id=customer, by=-cost, product=product, quantity=quantity)
+        transaction.commit()
+        return HTTPStatus.OK, f"paid {cost}"
+
+
+def restock() -> None:
+    with Transaction() as transaction:
+        count = transaction.execute(RESTOCK)["update_product"]["affected_rows"]
+        transaction.commit()
+    print(f"restocked {count} products")
+
+
+class Handler(BaseHTTPRequestHandler):
+    def do_POST(self) -> None:
+        status, text = self.answer()
+        self.send_response(status)
+        self.send_header("Content-Type", "text/plain; charset=utf-8")
+        self.end_headers()
+        self.wfile.write(f"{text}\n".encode())
+
+    def answer(self) -> tuple[HTTPStatus, str]:
+        try:
+            order = json.loads(self.rfile.read(min(max(int(self.headers["Content-Length"]), 0), 4096)))
+            customer, product, quantity = int(order["customer"]), str(order["product"]), int(order["quantity"])
+        except (KeyError, TypeError, ValueError):
+            return HTTPStatus.BAD_REQUEST, 'send {"customer": 1, "product": "tea", "quantity": 2}'
+        try:
+            return buy(customer, product, quantity)
+        except RefusedError as error:
+            return HTTPStatus.CONFLICT, str(error)
+        except OutcomeUnknownError:
+            return HTTPStatus.BAD_GATEWAY, "the purchase may have gone through; check before you repeat it"
+        except OSError as error:
+            return HTTPStatus.SERVICE_UNAVAILABLE, f"cannot reach graphql-tx: {error}"
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] == ["restock"]:
+        restock()
+    else:
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+        with ThreadingHTTPServer(("", 8080), Handler) as server:
+            # Purchases under way finish before the process ends. The sidecar outlives it.
+            server.daemon_threads = False
+            server.serve_forever()

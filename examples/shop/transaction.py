@@ -1,0 +1,69 @@
+"""A transaction over the graphql-tx WebSocket protocol."""
+
+import json
+import os
+from typing import Any
+
+import websocket
+
+
+class RefusedError(Exception):
+    """graphql-tx answered with an error, so nothing of the transaction will be committed."""
+
+
+class OutcomeUnknownError(Exception):
+    """The commit may or may not have happened."""
+
+
+def credentials() -> dict[str, str]:
+    secret = os.environ.get("ADMIN_SECRET")
+    return {"X-Hasura-Admin-Secret": secret} if secret else {}
+
+
+class Transaction:
+    """Leaving the `with` block without a commit closes the socket, which rolls back."""
+
+    def __init__(self, headers: dict[str, str] | None = None) -> None:
+        self._headers = credentials() | (headers or {})
+
+    def __enter__(self) -> "Transaction":
+        url = os.environ["GRAPHQL_TX_URL"].replace("http", "ws", 1)
+        # graphql-tx takes an Origin header as the sign of a browser.
+        self._socket = websocket.create_connection(url, timeout=120, subprotocols=["graphql-tx"], suppress_origin=True)
+        try:
+            self._send("init", {"headers": self._headers})
+        except BaseException:
+            self._socket.shutdown()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._socket.shutdown()
+
+    def execute(self, query: str, **variables: object) -> Any:
+        return self._send("execute", {"query": {"query": query, "variables": variables}})["data"]
+
+    def commit(self) -> None:
+        try:
+            reply = self._send("commit")
+        except (OSError, websocket.WebSocketException) as error:
+            raise OutcomeUnknownError(error) from error
+        if reply != "Executed 'COMMIT' command":
+            raise RefusedError(reply)
+
+    def abort(self) -> None:
+        self._send("abort")
+
+    def _send(self, kind: str, payload: object = None) -> Any:
+        self._socket.send(json.dumps({"type": kind, "payload": payload} if payload else {"type": kind}))
+        text = self._socket.recv()
+        if not text:
+            raise ConnectionError("graphql-tx closed the socket")
+        reply = json.loads(text)
+        if reply["type"] == "init_error":
+            raise RefusedError(reply["payload"])
+        if reply["type"] == "error":
+            error = reply["payload"]["errors"][0]
+            unknown = error["extensions"]["code"] == "outcome-unknown"
+            raise (OutcomeUnknownError if unknown else RefusedError)(error["message"])
+        return reply.get("payload")
