@@ -1,115 +1,136 @@
-//! The engine's entry points.
+//! The engine's entry point.
 
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-use graphql_tx_config::Settings;
+use graphql_tx_config::{Limits, Settings};
 
-use crate::{Code, Database, Error, Request, Session};
-
-fn not_built() -> Error {
-    Error::new(Code::NotSupported, "the planner is not built yet")
-}
-
-/// A Hasura metadata export, version 2 or 3.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Metadata;
-
-impl Metadata {
-    /// Fails only if the document as a whole is not metadata. A bad entry becomes a [`Problem`].
-    pub fn from_json(_export: serde_json::Value) -> Result<Self, Error> {
-        Ok(Self)
-    }
-}
-
-/// Something that is not served as the user wrote it.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Problem {
-    pub message: String,
-    /// True if an entry does not fit the database. False for a notice, such as a feature that we do not run.
-    pub inconsistent: bool,
-}
-
-/// A table that an operation reads or writes. Equal across reloads for the same table.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct TableId(pub Arc<str>);
+use crate::access::{self, Access};
+use crate::catalog::{Catalog, OWN_SCHEMA, Scope, Watch};
+use crate::model::{self, Model};
+use crate::plan::PlanCache;
+use crate::problem::Problems;
+use crate::schema::Schema;
+use crate::{Database, Error, Metadata, Operation, Problem, Request, Session};
 
 /// Everything that is served for one state of the database, the metadata and the settings.
-pub struct Api;
+pub struct Api {
+    roles: Roles,
+    database_roles: BTreeSet<String>,
+    limits: Limits,
+    plans: PlanCache,
+    problems: Problems,
+    watch: Watch,
+}
 
 impl Api {
     /// Reads the catalog, and the rows of enum tables.
     pub async fn load(
-        _database: &mut impl Database,
-        _metadata: Option<&Metadata>,
-        _settings: &Settings,
+        database: &mut impl Database,
+        metadata: Option<&Metadata>,
+        settings: &Settings,
     ) -> Result<Self, Error> {
-        Ok(Self)
+        let whole_schemas = || Scope { schemas: settings.schemas.clone(), function_names: Vec::new() };
+        let mut scope = metadata.map_or_else(whole_schemas, Metadata::scope);
+        scope.schemas.retain(|schema| schema != OWN_SCHEMA);
+        let mut watch = Watch::start(database, scope).await?;
+        let catalog = Catalog::read(database, watch.scope()).await?;
+
+        let mut problems = metadata.map(|metadata| metadata.problems.clone()).unwrap_or_default();
+        let tracked = model::track(&catalog, metadata, &mut problems);
+        let enums = model::read_enums(database, &mut watch, &catalog, &tracked, &mut problems).await?;
+        let model = Arc::new(model::build(&catalog, &tracked, &enums, metadata, settings, &mut problems));
+        Ok(Self {
+            roles: Roles::new(model, metadata, settings, &mut problems),
+            database_roles: settings.auth.database_roles.keys().cloned().collect(),
+            limits: settings.limits.clone(),
+            plans: PlanCache::new(),
+            problems,
+            watch,
+        })
     }
 
     /// Whether a migration or an enum table's rows have changed since `load`. Cheap enough to poll.
-    pub async fn is_stale(&self, _database: &mut impl Database) -> Result<bool, Error> {
-        Ok(false)
+    pub async fn is_stale(&self, database: &mut impl Database) -> Result<bool, Error> {
+        self.watch.has_changed(database).await
     }
 
     pub fn problems(&self) -> &[Problem] {
-        &[]
+        &self.problems.0
     }
 
     /// The schema that this session sees.
-    pub fn sdl(&self, _session: &Session) -> Result<String, Error> {
-        Err(not_built())
+    pub fn sdl(&self, session: &Session) -> Result<String, Error> {
+        Ok(self.roles.schemas[self.roles.find(session)].export()?.to_string())
     }
 
     /// Validates a request and binds its variables. Needs no connection.
-    pub fn plan(&self, _request: &Request, _session: &Session) -> Result<Operation, Error> {
-        Err(not_built())
+    pub fn plan(&self, request: &Request, session: &Session) -> Result<Operation, Error> {
+        let number = self.roles.find(session);
+        let schema = &self.roles.schemas[number];
+        let plan = self.plans.plan(number, schema, request, &self.limits)?;
+        Operation::bind(
+            plan,
+            schema,
+            request,
+            session,
+            &self.limits,
+            self.database_roles.contains(&session.role),
+        )
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum OperationKind {
-    Query,
-    Mutation,
-    Subscription,
+/// Who gets which schema.
+struct Roles {
+    schemas: Vec<Arc<Schema>>,
+    /// The numbers of a role's schemas, without and with its backend-only permissions.
+    by_name: HashMap<String, [usize; 2]>,
+    has_metadata: bool,
 }
 
-/// The least that an operation needs in order to run correctly.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Needs {
-    /// It sends no statement: introspection, for one.
-    Nothing,
-    /// One read that takes no lock and cannot see `hasura.user`, so it needs no BEGIN.
-    Connection,
-    /// A transaction, with the session's settings.
-    Transaction,
-}
+impl Roles {
+    const EVERYTHING: usize = 0;
+    const NOTHING: usize = 1;
 
-/// A planned operation with its variables bound. It can run more than once.
-pub struct Operation;
+    fn new(
+        model: Arc<Model>,
+        metadata: Option<&Metadata>,
+        settings: &Settings,
+        problems: &mut Problems,
+    ) -> Self {
+        let everything = Access::everything(&model);
+        let mut schemas = Vec::new();
+        let mut add = |access| {
+            schemas.push(Arc::new(Schema::new(model.clone(), access)));
+            schemas.len() - 1
+        };
+        add(everything.clone());
+        add(Access::nothing(&model));
 
-impl Operation {
-    pub fn kind(&self) -> OperationKind {
-        OperationKind::Query
+        let ruled =
+            metadata.map(|it| access::roles(&model, it, settings.infer_function_permissions, problems));
+        let mut ruled = ruled.unwrap_or_default();
+        // Postgres's grants and policies decide for these, unless the metadata has rules for them too.
+        for role in settings.auth.database_roles.keys() {
+            ruled.entry(role.clone()).or_insert_with(|| match metadata {
+                Some(metadata) => everything.clone().limited(role, metadata),
+                None => everything.clone(),
+            });
+        }
+        let number = |(role, access): (String, Access)| {
+            let frontend = access.for_frontend().map(&mut add);
+            let backend = add(access);
+            (role, [frontend.unwrap_or(backend), backend])
+        };
+        let by_name = ruled.into_iter().map(number).collect();
+        Self { schemas, by_name, has_metadata: metadata.is_some() }
     }
 
-    pub fn name(&self) -> Option<&str> {
-        None
+    fn find(&self, session: &Session) -> usize {
+        if session.is_admin() || (session.trusted && !self.has_metadata) {
+            return Self::EVERYTHING;
+        }
+        let backend = session.trusted && session.backend_only;
+        self.by_name.get(&session.role).map_or(Self::NOTHING, |numbers| numbers[usize::from(backend)])
     }
-
-    pub fn needs(&self) -> Needs {
-        Needs::Nothing
-    }
-
-    /// Sends the statements in order. After an error the caller must roll back.
-    pub async fn run(&self, _database: &mut impl Database) -> Result<Output, Error> {
-        Err(not_built())
-    }
-}
-
-#[derive(Debug, Default)]
-pub struct Output {
-    /// The JSON text of the response's `data`.
-    pub data: String,
-    /// The tables that were written. `None` if that cannot be told, as when a function ran.
-    pub written: Option<Vec<TableId>>,
 }

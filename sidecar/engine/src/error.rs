@@ -91,6 +91,20 @@ impl Error {
         Self { path: path.into(), ..self }
     }
 
+    pub(crate) fn invalid(message: impl Into<String>) -> Self {
+        Self::new(Code::ValidationFailed, message)
+    }
+
+    pub(crate) fn too_large(message: impl Into<String>) -> Self {
+        Self::new(Code::LimitExceeded, message)
+    }
+
+    /// Puts a step at the start of the path, as the error travels outwards.
+    pub(crate) fn within(mut self, step: impl std::fmt::Display) -> Self {
+        self.path = format!("$.{step}{}", self.path.trim_start_matches('$'));
+        self
+    }
+
     /// One entry of a GraphQL `errors` list.
     pub fn to_json(&self) -> Value {
         let mut extensions = json!({"code": self.code.as_str(), "path": self.path});

@@ -1,14 +1,34 @@
 //! The pure half of the sidecar: a catalog and metadata become a schema, and a document becomes SQL.
 //! It opens no connection. Statements go out through [`Database`], which the caller implements.
+//!
+//! On loading: `catalog` and `metadata` -> `model` -> `access` for each role -> its `schema`.
+//! For a request: `plan` reads the document against that schema into `ir`, `sql` writes the statements,
+//! and `operation` binds and runs them, with `mutate` for the writes.
 
+mod access;
 mod api;
+mod catalog;
 mod error;
+mod ir;
+mod metadata;
+mod model;
+mod mutate;
+mod operation;
+mod operators;
+mod plan;
+mod problem;
 mod request;
+mod schema;
 mod session;
+mod sql;
 mod statement;
+mod values;
 
-pub use api::{Api, Metadata, Needs, Operation, OperationKind, Output, Problem, TableId};
+pub use api::Api;
 pub use error::{Code, Error};
+pub use metadata::Metadata;
+pub use operation::{Needs, Operation, OperationKind, Output, TableId};
+pub use problem::Problem;
 pub use request::Request;
 pub use session::{ADMIN_ROLE, Session};
 pub use statement::{Database, Statement, quote_literal};

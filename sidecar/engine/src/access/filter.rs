@@ -1,0 +1,173 @@
+//! The filters of permissions. They use the database's names, and see every row and column.
+
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use crate::ir::{Expr, Filter, Param, Rows};
+use crate::metadata::parse;
+use crate::model::{Function, Model, PgType};
+use crate::operators::{self, Operand, Operator};
+use crate::values::{Codec, describe};
+
+pub(super) struct FilterReader<'a> {
+    pub model: &'a Model,
+    /// The table that the permission is on.
+    pub root: usize,
+}
+
+impl FilterReader<'_> {
+    pub fn read(&self, table: usize, filter: &Value) -> Result<Filter, String> {
+        let parts = entries(filter)?.map(|(key, value)| self.read_entry(table, key, value));
+        parts.collect::<Result<Vec<_>, _>>().map(Filter::all)
+    }
+
+    fn read_entry(&self, table: usize, key: &str, value: &Value) -> Result<Filter, String> {
+        let each = || -> Result<Vec<Filter>, String> {
+            // The console saves a lone operand without its list.
+            crate::values::as_list(value).iter().map(|item| self.read(table, item)).collect()
+        };
+        let here = &self.model.tables[table];
+        match key {
+            "_and" | "$and" => each().map(Filter::all),
+            "_or" | "$or" => each().map(Filter::Any),
+            "_not" | "$not" => self.read(table, value).map(Filter::negate),
+            "_exists" | "$exists" => {
+                let other = self.model.find(&parse(&value["_table"])?)?;
+                let rows = Rows::of_table(self.model, other).keep(self.read(other, &value["_where"])?);
+                Ok(Filter::Exists(Box::new(rows)))
+            }
+            _ => match here.links.iter().position(|link| &*link.field == key) {
+                Some(at) => {
+                    check_callable(here.links[at].function(), key)?;
+                    let rows =
+                        Rows::of_link(self.model, table, at).keep(self.read(here.links[at].target, value)?);
+                    Ok(Filter::Exists(Box::new(rows)))
+                }
+                None => {
+                    let column = &here.columns[here.column(key)?];
+                    check_callable(column.function.as_ref(), key)?;
+                    self.comparisons(table, &Expr::of(column), &column.ty.unrestricted(), value)
+                }
+            },
+        }
+    }
+
+    fn comparisons(
+        &self,
+        table: usize,
+        left: &Expr,
+        ty: &Arc<PgType>,
+        value: &Value,
+    ) -> Result<Filter, String> {
+        let Value::Object(comparisons) = value else { return self.comparison(table, left, ty, "_eq", value) };
+        let parts = comparisons.iter().map(|(name, value)| self.comparison(table, left, ty, name, value));
+        parts.collect::<Result<Vec<_>, _>>().map(Filter::all)
+    }
+
+    fn comparison(
+        &self,
+        table: usize,
+        left: &Expr,
+        ty: &Arc<PgType>,
+        written: &str,
+        value: &Value,
+    ) -> Result<Filter, String> {
+        let find = |word: &str| operators::find(ty, &format!("_{}", if word == "ne" { "neq" } else { word }));
+        let word = written.strip_prefix(['_', '$']).unwrap_or_default();
+        if let Some(compared @ ("eq" | "ne" | "neq" | "gt" | "gte" | "lt" | "lte")) = word.strip_prefix('c')
+            && let Some(operator) = find(compared)
+        {
+            return Ok(operator.apply(left.clone(), ty, vec![self.other_column(table, value)?]));
+        }
+        let operator =
+            find(word).ok_or_else(|| format!("the type {} has no operator {written:?}", ty.name))?;
+        match operator.operand {
+            Operand::One(of) => Ok(operator.apply(left.clone(), ty, vec![operand(value, of.resolve(ty))?])),
+            Operand::List(of) => list_comparison(operator, left, of.resolve(ty), value),
+            Operand::IsNull => Ok(operators::is_null(left.clone(), parse(value)?)),
+            Operand::Arguments(_, arguments) => {
+                let given =
+                    arguments.iter().filter(|argument| argument.required || !value[argument.name].is_null());
+                let operands = given.map(|argument| operand(&value[argument.name], argument.of.resolve(ty)));
+                Ok(operator.apply(left.clone(), ty, operands.collect::<Result<_, _>>()?))
+            }
+            Operand::Cast => {
+                let target = operators::cast_target(ty);
+                let cast = |(name, value): (&String, &Value)| {
+                    if *name != *target.scalar && *name != target.name {
+                        return Err(format!("the type {} cannot be cast to {name:?}", ty.name));
+                    }
+                    self.comparisons(table, &left.clone().cast(target.clone()), &target, value)
+                };
+                entries(value)?.map(cast).collect::<Result<Vec<_>, _>>().map(Filter::all)
+            }
+        }
+    }
+
+    /// A name or `[name]` is a column of this table, and `["$", name]` one of the permission's.
+    fn other_column(&self, table: usize, path: &Value) -> Result<Expr, String> {
+        let stored = |table: usize, name: &str| {
+            let table = &self.model.tables[table];
+            let column = Some(&table.columns[table.column(name)?]).filter(|column| column.function.is_none());
+            column.cloned().ok_or_else(|| format!("{name:?} is not a stored column"))
+        };
+        match crate::values::as_list(path) {
+            [Value::String(name)] => stored(table, name).map(Expr::Column),
+            [root, Value::String(name)] if root == "$" => stored(self.root, name).map(Expr::RuleColumn),
+            _ => Err(format!("{path} is not the path of a column")),
+        }
+    }
+}
+
+fn entries(value: &Value) -> Result<serde_json::map::Iter<'_>, String> {
+    let entries = value.as_object().map(|object| object.iter());
+    entries.ok_or_else(|| format!("expected an object in the filter, but found {}", describe(value)))
+}
+
+fn check_callable(function: Option<&Arc<Function>>, field: &str) -> Result<(), String> {
+    match function {
+        Some(function) if !function.is_self_contained() => Err(format!("{field:?} needs arguments")),
+        _ => Ok(()),
+    }
+}
+
+fn session_variable(value: &Value) -> Option<Arc<str>> {
+    let name = value.as_str()?.to_ascii_lowercase();
+    name.starts_with("x-hasura-").then(|| name.into())
+}
+
+/// A value in the metadata: the name of a session variable, or a constant.
+pub(super) fn operand(value: &Value, ty: Arc<PgType>) -> Result<Expr, String> {
+    let param = match session_variable(value) {
+        Some(name) if matches!(ty.kind, crate::model::Kind::Array(_)) => Param::SessionList(name),
+        Some(name) => Param::Session(name),
+        None => Param::constant(Codec::Nullable(ty.clone()).encode(value).map_err(|error| error.message)?),
+    };
+    Ok(Expr::Value(param, ty))
+}
+
+fn list_comparison(
+    operator: &Operator,
+    left: &Expr,
+    item: Arc<PgType>,
+    value: &Value,
+) -> Result<Filter, String> {
+    let list = match (session_variable(value), value) {
+        (Some(name), _) => Param::SessionList(name),
+        (None, Value::Array(items)) if items.iter().any(|item| session_variable(item).is_some()) => {
+            let equals = |value| Ok(Filter::Holds(left.clone().binary("=", operand(value, item.clone())?)));
+            let any = Filter::Any(items.iter().map(equals).collect::<Result<_, String>>()?);
+            return match operator.name {
+                "_in" => Ok(any),
+                "_nin" => Ok(any.negate()),
+                name => Err(format!("the list of {name} cannot hold session variables")),
+            };
+        }
+        (None, Value::Array(_)) => {
+            Param::constant(Codec::List(item.clone()).encode(value).map_err(|error| error.message)?)
+        }
+        _ => return Err(format!("{} needs a list or a session variable", operator.name)),
+    };
+    Ok(operator.apply_to_list(left.clone(), list, item))
+}

@@ -1,0 +1,194 @@
+//! Reads the permissions of tables.
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use super::filter::{FilterReader, operand};
+use super::{READ_ROOTS, ReadRule, Role, Verb, WriteRule};
+use crate::ir::{Assignment, Filter};
+use crate::metadata::{Metadata, parse};
+use crate::model::{Model, RootKind, Table};
+use crate::problem::Problems;
+
+pub(super) fn read(
+    model: &Model,
+    metadata: &Metadata,
+    roles: &mut BTreeMap<String, Role>,
+    problems: &mut Problems,
+) {
+    let mut seen = HashSet::new();
+    for entry in &metadata.tables {
+        let Some(table) = model.find(&entry.table).ok().filter(|table| seen.insert(*table)) else { continue };
+        let lists = [
+            (Verb::Select, &entry.select_permissions),
+            (Verb::Insert, &entry.insert_permissions),
+            (Verb::Update, &entry.update_permissions),
+            (Verb::Delete, &entry.delete_permissions),
+        ];
+        for (verb, permission) in
+            lists.into_iter().flat_map(|(verb, list)| list.iter().map(move |it| (verb, it)))
+        {
+            let permission = permission.value();
+            let granted = match permission["role"].as_str().and_then(|name| roles.get_mut(name)) {
+                Some(role) => grant(role, verb, Rule { model, table, definition: &permission["permission"] }),
+                None => Err("it must name a role other than admin".into()),
+            };
+            let role = &permission["role"];
+            problems.keep(granted, || {
+                format!("the {} permission of role {role} on {}", verb.as_str(), entry.table)
+            });
+        }
+    }
+}
+
+fn grant(role: &mut Role, verb: Verb, rule: Rule<'_>) -> Result<(), String> {
+    let access = &mut role.access.tables[rule.table];
+    let first = role.declared.insert((rule.table, verb));
+    let checked = if first { rule.check_keys(verb) } else { Err("the role has two of them".to_owned()) };
+    if verb == Verb::Select {
+        access.select = None;
+        access.select = Some(Arc::new(checked.and_then(|()| rule.read_rule())?));
+    } else {
+        *access.write_rule(verb) = None;
+        *access.write_rule(verb) = Some(Arc::new(checked.and_then(|()| rule.write_rule(verb))?));
+    }
+    Ok(())
+}
+
+struct Rule<'a> {
+    model: &'a Model,
+    table: usize,
+    definition: &'a Value,
+}
+
+impl Rule<'_> {
+    fn table(&self) -> &Table {
+        &self.model.tables[self.table]
+    }
+
+    /// An unknown key may be a restriction, as `validate_input` is.
+    fn check_keys(&self, verb: Verb) -> Result<(), String> {
+        let known: &[&str] = match verb {
+            Verb::Select => &[
+                "columns",
+                "computed_fields",
+                "filter",
+                "limit",
+                "allow_aggregations",
+                "query_root_fields",
+                "subscription_root_fields",
+            ],
+            Verb::Insert => &["columns", "check", "set", "backend_only", "allow_upsert"],
+            Verb::Update => &["columns", "filter", "check", "set", "backend_only"],
+            Verb::Delete => &["filter", "backend_only"],
+        };
+        let definition = self.definition.as_object().ok_or("it has no \"permission\" object")?;
+        let is_harmless =
+            |key: &str, value: &Value| key == "comment" || value.is_null() || known.contains(&key);
+        match definition.iter().find(|(key, value)| !is_harmless(key, value)) {
+            Some((key, _)) => Err(format!("{key:?} is not supported, and may be a restriction")),
+            None => Ok(()),
+        }
+    }
+
+    fn optional<T: serde::de::DeserializeOwned>(&self, key: &str) -> Result<Option<T>, String> {
+        parse(&self.definition[key]).map_err(|reason| format!("{key:?}: {reason}"))
+    }
+
+    fn filter(&self, key: &str, required: bool) -> Result<Filter, String> {
+        match &self.definition[key] {
+            Value::Null if required => Err(format!("it has no {key:?}")),
+            Value::Null => Ok(Filter::TRUE),
+            filter => FilterReader { model: self.model, root: self.table }
+                .read(self.table, filter)
+                .map(Filter::into_rule),
+        }
+    }
+
+    /// The columns, or with `computed` the scalar computed fields, that the list under this key names.
+    fn columns(&self, key: &str, computed: bool) -> Result<Vec<usize>, String> {
+        let table = self.table();
+        let fits = |column: &usize| table.columns[*column].function.is_some() == computed;
+        if self.definition[key] == "*" {
+            return Ok((0..table.columns.len()).filter(fits).collect());
+        }
+        let mut columns = Vec::new();
+        for name in self.optional::<Vec<String>>(key)?.unwrap_or_default() {
+            // A computed field that returns rows follows the permissions of their table.
+            if !(computed && table.links.iter().any(|link| *link.field == name)) {
+                columns.push(table.column(&name)?);
+            }
+        }
+        columns.sort_unstable();
+        columns.dedup();
+        Ok(columns)
+    }
+
+    fn roots(&self, key: &str) -> Result<Vec<RootKind>, String> {
+        let Some(names) = self.optional::<Vec<String>>(key)? else { return Ok(READ_ROOTS.into()) };
+        let kind = |name: &String| {
+            let found = RootKind::ALL.iter().find(|(kind, key, ..)| key == name && !kind.is_mutation());
+            found
+                .map(|(kind, ..)| *kind)
+                .ok_or_else(|| format!("{name:?} in {key:?} is no kind of root field"))
+        };
+        names.iter().map(kind).collect()
+    }
+
+    fn read_rule(&self) -> Result<ReadRule, String> {
+        let mut columns = [self.columns("columns", false)?, self.columns("computed_fields", true)?].concat();
+        columns.sort_unstable();
+        columns.dedup();
+        Ok(ReadRule {
+            filter: self.filter("filter", true)?,
+            columns,
+            masks: BTreeMap::new(),
+            limit: self.optional("limit")?,
+            aggregations: self.optional("allow_aggregations")?.unwrap_or(false),
+            query_roots: self.roots("query_root_fields")?,
+            subscription_roots: self.roots("subscription_root_fields")?,
+        })
+    }
+
+    fn write_rule(&self, verb: Verb) -> Result<WriteRule, String> {
+        let table = self.table();
+        let possible = match verb {
+            Verb::Insert => table.takes_insert,
+            Verb::Update => table.takes_update,
+            Verb::Select | Verb::Delete => table.takes_delete,
+        };
+        if !possible {
+            return Err("Postgres cannot write to that view in this way".into());
+        }
+        let presets = self.presets()?;
+        let mut columns = match verb {
+            Verb::Insert if self.definition["columns"].is_null() => (0..table.columns.len()).collect(),
+            _ => self.columns("columns", false)?,
+        };
+        columns.retain(|column| {
+            let column = &table.columns[*column];
+            column.writable && !presets.iter().any(|(preset, _)| Arc::ptr_eq(preset, column))
+        });
+        Ok(WriteRule {
+            columns,
+            presets,
+            filter: self.filter("filter", verb != Verb::Insert)?,
+            check: self.filter("check", verb == Verb::Insert)?,
+            backend_only: self.optional("backend_only")?.unwrap_or(false),
+        })
+    }
+
+    fn presets(&self) -> Result<Vec<Assignment>, String> {
+        let table = self.table();
+        let preset = |(name, value): (String, Value)| {
+            let column = &table.columns[table.column(&name)?];
+            if !column.writable {
+                return Err(format!("column {name:?} cannot be written"));
+            }
+            Ok((column.clone(), operand(&value, column.ty.unrestricted())?))
+        };
+        self.optional::<BTreeMap<String, Value>>("set")?.into_iter().flatten().map(preset).collect()
+    }
+}

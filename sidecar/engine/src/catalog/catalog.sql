@@ -1,0 +1,70 @@
+-- $1: the schemas, $2: the names of functions, both as JSON arrays.
+WITH RECURSIVE spaces AS (
+  SELECT oid, nspname FROM pg_catalog.pg_namespace WHERE nspname IN (SELECT json_array_elements_text($1::json))
+), relations AS (
+  SELECT c.oid, s.nspname, c.relname, c.relkind, c.relrowsecurity, c.relispartition, c.relhasrules
+  FROM pg_catalog.pg_class c JOIN spaces s ON s.oid = c.relnamespace
+  WHERE c.relkind IN ('r', 'p', 'v', 'm', 'f')
+), functions AS (
+  SELECT p.oid, s.nspname, p.proname, p.provolatile, p.proretset, p.prorettype, p.provariadic,
+         p.pronargdefaults, p.proargnames, p.proargmodes, p.proargtypes::oid[] AS argument_types
+  FROM pg_catalog.pg_proc p JOIN spaces s ON s.oid = p.pronamespace
+  WHERE p.prokind = 'f' AND p.proname IN (SELECT json_array_elements_text($2::json))
+), used_types (oid) AS (
+  SELECT a.atttypid FROM pg_catalog.pg_attribute a JOIN relations r ON r.oid = a.attrelid WHERE a.attnum > 0
+  UNION SELECT unnest(argument_types || prorettype) FROM functions
+  UNION SELECT greatest(t.typbasetype, t.typelem) FROM pg_catalog.pg_type t JOIN used_types u ON u.oid = t.oid
+), comments AS (
+  SELECT objoid, objsubid, description FROM pg_catalog.pg_description
+  WHERE classoid = 'pg_catalog.pg_class'::regclass
+), columns AS (
+  SELECT a.attrelid, json_agg(json_build_object(
+    'number', a.attnum, 'name', a.attname, 'type', a.atttypid::int8, 'not_null', a.attnotnull,
+    'generated', a.attgenerated <> '' OR a.attidentity = 'a', 'identity', a.attidentity <> '',
+    -- Without the table's id, pg_get_expr takes no lock.
+    'default', CASE WHEN a.attgenerated = '' THEN pg_get_expr(d.adbin, 0) END,
+    'comment', m.description) ORDER BY a.attnum) AS list
+  FROM pg_catalog.pg_attribute a
+  JOIN relations r ON r.oid = a.attrelid
+  LEFT JOIN pg_catalog.pg_attrdef d ON (d.adrelid, d.adnum) = (a.attrelid, a.attnum)
+  LEFT JOIN comments m ON (m.objoid, m.objsubid) = (a.attrelid, a.attnum)
+  WHERE a.attnum > 0 AND NOT a.attisdropped
+  GROUP BY a.attrelid
+), constraints AS (
+  SELECT conrelid, json_agg(json_build_object(
+    'oid', oid::int8, 'name', conname, 'kind', contype, 'columns', conkey, 'target', confrelid::int8,
+    'target_columns', coalesce(confkey, '{}')) ORDER BY oid) AS list
+  FROM pg_catalog.pg_constraint WHERE contype IN ('p', 'u', 'f') GROUP BY conrelid
+)
+SELECT json_build_object(
+  'tables', (SELECT coalesce(json_agg(json_build_object(
+    'oid', r.oid::int8, 'schema', r.nspname, 'name', r.relname, 'kind', r.relkind,
+    'row_security', r.relrowsecurity,
+    'internal', r.relispartition OR r.oid IN (
+      SELECT objid FROM pg_catalog.pg_depend WHERE classid = 'pg_catalog.pg_class'::regclass AND deptype = 'e'),
+    'readable', has_table_privilege(r.oid, 'SELECT'),
+    'commands', CASE WHEN r.relkind IN ('r', 'p') THEN 28 WHEN r.relkind = 'm' THEN 0
+                     WHEN r.relkind = 'f' THEN 28 ELSE pg_relation_is_updatable(r.oid, true) END,
+    'triggers', r.relhasrules OR r.oid IN (SELECT tgrelid FROM pg_catalog.pg_trigger WHERE NOT tgisinternal),
+    'cascades', r.oid IN (SELECT confrelid FROM pg_catalog.pg_constraint
+                          WHERE confdeltype IN ('c', 'n', 'd') OR confupdtype IN ('c', 'n', 'd')),
+    'comment', m.description, 'columns', coalesce(c.list, '[]'), 'constraints', coalesce(k.list, '[]'))), '[]')
+    FROM relations r
+    LEFT JOIN columns c ON c.attrelid = r.oid
+    LEFT JOIN constraints k ON k.conrelid = r.oid
+    LEFT JOIN comments m ON (m.objoid, m.objsubid) = (r.oid, 0)),
+  'functions', (SELECT coalesce(json_agg(json_build_object(
+    'schema', nspname, 'name', proname, 'volatile', provolatile = 'v', 'returns_set', proretset,
+    'returns', prorettype::int8, 'variadic', provariadic <> 0, 'defaults', pronargdefaults,
+    'argument_types', argument_types::int8[],
+    'argument_names', ARRAY(SELECT name FROM unnest(proargnames, proargmodes) AS a (name, mode)
+                            WHERE name IS NOT NULL AND coalesce(mode, 'i') IN ('i', 'b', 'v')),
+    'comment', obj_description(oid, 'pg_proc'))), '[]') FROM functions),
+  'types', (SELECT coalesce(json_agg(json_build_object(
+    'oid', t.oid::int8, 'schema', n.nspname, 'name', t.typname, 'kind', t.typtype, 'base', t.typbasetype::int8,
+    'element', CASE WHEN t.typinput = 'pg_catalog.array_in'::regproc THEN t.typelem::int8 ELSE 0 END,
+    'table', coalesce((SELECT c.oid::int8 FROM pg_catalog.pg_class c WHERE c.oid = t.typrelid AND c.relkind <> 'c'), 0)
+    )), '[]')
+    FROM pg_catalog.pg_type t JOIN pg_catalog.pg_namespace n ON n.oid = t.typnamespace
+    WHERE t.oid = ANY (ARRAY(SELECT oid FROM used_types)))
+)::text

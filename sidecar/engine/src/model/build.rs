@@ -1,0 +1,184 @@
+//! Puts the model together. Whatever does not fit is reported and left out.
+
+use std::borrow::Cow;
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use graphql_tx_config::Settings;
+
+use super::enums::EnumRows;
+use super::names::{Claims, FIXED_TYPES};
+use super::types::Types;
+use super::{EnumTable, Kind, Model, Name, Naming, Part, PgType};
+use crate::catalog::{self, Catalog, OWN_SCHEMA};
+use crate::metadata::Metadata;
+use crate::metadata::entries::{Qualified, TableEntry};
+use crate::operators;
+use crate::problem::Problems;
+
+/// A table of the database that is to be served.
+pub(crate) struct Tracked<'a> {
+    pub table: &'a catalog::Table,
+    pub entry: Cow<'a, TableEntry>,
+}
+
+/// The tables to serve, in the order in which they may claim names.
+pub(crate) fn track<'a>(
+    catalog: &'a Catalog,
+    metadata: Option<&'a Metadata>,
+    problems: &mut Problems,
+) -> Vec<Tracked<'a>> {
+    let name = |table: &catalog::Table| Qualified { schema: table.schema.clone(), name: table.name.clone() };
+    let servable = catalog.tables.iter().filter(|table| table.schema != OWN_SCHEMA);
+    let mut tracked: Vec<_> = match metadata {
+        None => servable
+            .filter(|table| !table.internal)
+            .map(|table| Tracked {
+                table,
+                entry: Cow::Owned(TableEntry { table: name(table), ..Default::default() }),
+            })
+            .collect(),
+        Some(metadata) => {
+            let tables: HashMap<_, _> = servable.map(|table| (name(table), table)).collect();
+            let mut seen = HashSet::new();
+            let find = |entry: &'a TableEntry| {
+                let found = match tables.get(&entry.table) {
+                    None if entry.table.schema == OWN_SCHEMA => Err("that schema is never served".into()),
+                    None => Err("the database has no such table or view".into()),
+                    Some(_) if !seen.insert(&entry.table) => {
+                        Err("an earlier entry has the same table".into())
+                    }
+                    Some(table) => Ok(Tracked { table, entry: Cow::Borrowed(entry) }),
+                };
+                problems.keep(found, || format!("table {}", entry.table))
+            };
+            metadata.tables.iter().filter_map(find).collect()
+        }
+    };
+    let is_odd = |name: &str| super::naming::valid(name).is_err();
+    tracked.sort_by_key(|Tracked { table, .. }| {
+        (is_odd(&table.name), table.schema != "public", &table.schema, &table.name)
+    });
+    tracked
+}
+
+pub(super) struct Builder<'a> {
+    pub model: Model,
+    /// Where each table of the model came from.
+    pub sources: Vec<&'a Tracked<'a>>,
+    pub by_oid: HashMap<u32, usize>,
+    pub catalog: &'a Catalog,
+    pub types: Types<'a>,
+    pub enums: HashMap<u32, Arc<EnumTable>>,
+    pub type_names: Claims,
+    /// Of queries and subscriptions, and of mutations.
+    pub root_names: [Claims; 2],
+    pub problems: &'a mut Problems,
+}
+
+pub(crate) fn build<'a>(
+    catalog: &'a Catalog,
+    tracked: &'a [Tracked<'a>],
+    enum_rows: &EnumRows,
+    metadata: Option<&Metadata>,
+    settings: &Settings,
+    problems: &'a mut Problems,
+) -> Model {
+    let naming = metadata.map(|metadata| Naming::new(&metadata.customization));
+    let naming = naming.and_then(|naming| problems.keep(naming, || "the source's customization".into()));
+    let mut builder = Builder {
+        model: Model {
+            tables: Vec::new(),
+            functions: Vec::new(),
+            naming: naming.unwrap_or_default(),
+            stringify_numbers: settings.stringify_numeric_types,
+            by_name: HashMap::new(),
+            renamed: HashMap::new(),
+        },
+        sources: Vec::new(),
+        by_oid: HashMap::new(),
+        catalog,
+        types: Types::new(&catalog.types),
+        enums: HashMap::new(),
+        type_names: Claims::default(),
+        root_names: Default::default(),
+        problems,
+    };
+    builder.claim_scalars(tracked);
+    builder.add_enums(tracked, enum_rows);
+    builder.add_tables(tracked);
+    builder.name_types();
+    match metadata {
+        None => builder.infer_relationships(),
+        Some(metadata) => {
+            builder.add_relationships();
+            builder.add_computed_fields();
+            builder.add_functions(&metadata.functions);
+        }
+    }
+    builder.model
+}
+
+impl Builder<'_> {
+    /// Clients name scalars in their variables, so a scalar keeps its name before any table.
+    fn claim_scalars(&mut self, tracked: &[Tracked<'_>]) {
+        let columns = tracked.iter().flat_map(|tracked| &tracked.table.columns).map(|column| column.type_oid);
+        let functions = self.catalog.functions.iter();
+        for oid in
+            columns.chain(functions.flat_map(|it| it.argument_types.iter().copied().chain([it.returns])))
+        {
+            self.types.resolve(oid);
+        }
+        let mut types: Vec<_> = self.types.in_use().cloned().collect();
+        types.extend(["int4", "text", "bool"].map(PgType::built_in));
+        types.extend(types.iter().flat_map(operators::operand_types).collect::<Vec<_>>());
+        let built_in: Name = "a built-in type".into();
+        let naming = &self.model.naming;
+        let fixed = ["order_by", "cursor_ordering"].map(|name| naming.type_name(&naming.type_stem(name), ""));
+        for name in FIXED_TYPES.map(Name::from).iter().chain(&fixed) {
+            _ = self.type_names.claim(name, &built_in);
+        }
+        types.sort_by(|one, other| one.name.cmp(&other.name));
+        for ty in types.iter().filter(|ty| !matches!(ty.kind, Kind::Array(_))) {
+            let owner = format!("the Postgres type {}", ty.name).into();
+            // Types that share a scalar, as text and varchar do, share these names too.
+            _ = self.type_names.claim(&ty.scalar, &owner);
+            for words in ["comparison_exp", "array_comparison_exp", "cast_exp"] {
+                _ = self.type_names.claim(&naming.type_name(&naming.type_stem(&ty.scalar), words), &owner);
+            }
+        }
+    }
+
+    fn add_enums(&mut self, tracked: &[Tracked<'_>], rows: &EnumRows) {
+        for Tracked { table, entry } in tracked {
+            let (Some(rows), Ok((stem, _))) = (rows.get(&table.oid), self.stems(entry)) else { continue };
+            let owner = format!("enum {}", entry.table);
+            let name = self.claim_type(self.model.naming.type_name(&stem, "enum"), &owner.as_str().into());
+            if let Some(values) = self.problems.keep(EnumTable::new(name, rows, &self.model.naming), || owner)
+            {
+                self.enums.insert(table.oid, Arc::new(values));
+            }
+        }
+    }
+
+    /// A table's own name comes before the names that are derived from another's.
+    fn name_types(&mut self) {
+        let owners: Vec<Name> =
+            self.sources.iter().map(|it| format!("table {}", it.entry.table).into()).collect();
+        let tables = 0..owners.len();
+        let derived = tables.clone().flat_map(|table| Part::derived().map(move |part| (table, part)));
+        for (table, part) in tables.map(|table| (table, Part::Row)).chain(derived) {
+            let usual = self.model.type_name(table, part);
+            let name = self.claim_type(usual.clone(), &owners[table]);
+            if name != usual {
+                self.model.renamed.insert((table, part), name);
+            }
+        }
+    }
+
+    pub fn claim_type(&mut self, name: Name, owner: &Name) -> Name {
+        let (name, remark) = self.type_names.claim_or_number(name, owner);
+        remark.into_iter().for_each(|remark| self.problems.notice(remark));
+        name
+    }
+}

@@ -1,0 +1,222 @@
+//! What is served, whoever asks: the catalog seen through the metadata, with GraphQL names.
+
+mod build;
+mod enums;
+mod functions;
+mod inferred;
+mod names;
+mod naming;
+mod relationships;
+mod tables;
+mod types;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+pub(crate) use self::build::{Tracked, build, track};
+pub(crate) use self::enums::{EnumTable, read_enums};
+pub(crate) use self::names::{Part, RootKind, STATISTICS};
+pub(crate) use self::naming::Naming;
+pub(crate) use self::types::{Kind, PgType};
+use crate::TableId;
+use crate::metadata::entries::Qualified;
+
+/// A valid GraphQL name.
+pub(crate) type Name = Arc<str>;
+
+pub(crate) struct Model {
+    pub tables: Vec<Table>,
+    pub functions: Vec<RootFunction>,
+    pub naming: Naming,
+    pub stringify_numbers: bool,
+    by_name: HashMap<Qualified, usize>,
+    /// The types that could not have their usual names.
+    renamed: HashMap<(usize, Part), Name>,
+}
+
+impl Model {
+    pub fn find(&self, name: &Qualified) -> Result<usize, String> {
+        self.by_name.get(name).copied().ok_or_else(|| format!("table {name} is not served"))
+    }
+}
+
+/// A table or view, as SQL needs to know it.
+#[derive(Debug, PartialEq)]
+pub(crate) struct Relation {
+    pub name: Qualified,
+    pub id: TableId,
+    /// Reading it may run code that sees the session or reads other tables.
+    pub opaque: bool,
+    pub partitioned: bool,
+    /// Any write to it may write other tables.
+    pub triggers: bool,
+    /// An update or delete may.
+    pub cascades: bool,
+}
+
+pub(crate) struct Table {
+    pub relation: Arc<Relation>,
+    /// What the names of its types and root fields are made from.
+    pub type_stem: String,
+    pub field_stem: String,
+    pub description: Option<Arc<str>>,
+    /// The stored columns in the catalog's order, then the computed fields that are scalars.
+    pub columns: Vec<Arc<Column>>,
+    pub links: Vec<Link>,
+    pub primary_key: Vec<usize>,
+    pub constraints: Vec<Arc<Constraint>>,
+    pub takes_insert: bool,
+    pub takes_update: bool,
+    pub takes_delete: bool,
+    pub roots: Vec<RootField>,
+}
+
+impl Table {
+    /// Finds a column or scalar computed field by its name in the database or the metadata.
+    pub fn column(&self, name: &str) -> Result<usize, String> {
+        let found = self.columns.iter().position(|column| column.name == name);
+        found.ok_or_else(|| format!("{} has no column {name:?}", self.relation.name))
+    }
+
+    /// Whether a new field cannot have this name.
+    fn has_field(&self, name: &str) -> bool {
+        naming::CONNECTIVES.contains(&name)
+            || self.columns.iter().any(|column| &*column.field == name)
+            || self
+                .links
+                .iter()
+                .any(|link| &*link.field == name || link.aggregate_field.as_deref() == Some(name))
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) struct Column {
+    pub name: String,
+    pub field: Name,
+    pub ty: Arc<PgType>,
+    pub nullable: bool,
+    pub writable: bool,
+    pub fallback: Fallback,
+    pub description: Option<Arc<str>>,
+    /// Set for a computed field.
+    pub function: Option<Arc<Function>>,
+}
+
+/// What an insert that omits a column stores in it.
+#[derive(Debug, PartialEq)]
+pub(crate) enum Fallback {
+    Null,
+    /// SQL, as Postgres printed it.
+    Expression(String),
+    /// Only Postgres can supply it: an identity, or the default of a domain or behind a view.
+    Hidden,
+}
+
+/// A unique or primary key, which an upsert can name.
+#[derive(Debug, PartialEq)]
+pub(crate) struct Constraint {
+    pub name: String,
+    pub field: Name,
+    pub columns: Vec<usize>,
+}
+
+/// A field that leads to rows of a table: a relationship, or a computed field.
+pub(crate) struct Link {
+    pub field: Name,
+    /// Set if it leads to a list.
+    pub aggregate_field: Option<Name>,
+    pub target: usize,
+    pub via: Via,
+    pub description: Option<Arc<str>>,
+}
+
+impl Link {
+    pub fn is_list(&self) -> bool {
+        self.aggregate_field.is_some()
+    }
+
+    pub fn join(&self) -> Option<&Join> {
+        match &self.via {
+            Via::Join(join) => Some(join),
+            Via::Function(_) => None,
+        }
+    }
+
+    pub fn function(&self) -> Option<&Arc<Function>> {
+        match &self.via {
+            Via::Join(_) => None,
+            Via::Function(function) => Some(function),
+        }
+    }
+}
+
+pub(crate) enum Via {
+    Join(Join),
+    Function(Arc<Function>),
+}
+
+pub(crate) struct Join {
+    /// Columns of this table, each with the target's column that equals it.
+    pub columns: Vec<(usize, usize)>,
+    /// A nested insert writes the target's row first, because this row needs its key.
+    pub target_first: bool,
+    /// A foreign key promises that the target's row exists.
+    pub certain: bool,
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Function {
+    pub name: Qualified,
+    pub arguments: Vec<Argument>,
+    /// The name of the input type of `args`.
+    pub arguments_type: Name,
+}
+
+impl Function {
+    /// The arguments that a client gives, with their positions.
+    pub fn inputs(&self) -> impl Iterator<Item = (usize, &Name, &Argument)> {
+        self.arguments.iter().enumerate().filter_map(|(at, argument)| match &argument.supply {
+            Supply::Client(field) => Some((at, field, argument)),
+            Supply::Row | Supply::Session => None,
+        })
+    }
+
+    /// Whether a filter or an ordering, which have no place for arguments, can call it.
+    pub fn is_self_contained(&self) -> bool {
+        self.inputs().next().is_none()
+    }
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Argument {
+    pub name: Option<String>,
+    pub ty: Arc<PgType>,
+    pub has_default: bool,
+    pub supply: Supply,
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Supply {
+    Client(Name),
+    Row,
+    Session,
+}
+
+pub(crate) struct RootField {
+    pub kind: RootKind,
+    pub name: Name,
+    pub description: Option<Arc<str>>,
+}
+
+/// A function that is a root field.
+pub(crate) struct RootFunction {
+    pub function: Arc<Function>,
+    pub field: Name,
+    pub aggregate_field: Option<Name>,
+    pub table: usize,
+    pub returns_set: bool,
+    pub is_mutation: bool,
+    /// The roles that the metadata lets call it.
+    pub roles: Vec<String>,
+    pub description: Option<Arc<str>>,
+}

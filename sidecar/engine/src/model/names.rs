@@ -1,0 +1,191 @@
+//! The types and root fields that each table brings, and who gets a name that two things want.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+
+use super::{Model, Name};
+
+/// The aggregate functions that take one column.
+pub(crate) const STATISTICS: [&str; 10] =
+    ["avg", "max", "min", "stddev", "stddev_pop", "stddev_samp", "sum", "var_pop", "var_samp", "variance"];
+
+pub(super) const FIXED_TYPES: [&str; 13] = [
+    "Boolean",
+    "Float",
+    "ID",
+    "Int",
+    "String",
+    "query_root",
+    "mutation_root",
+    "subscription_root",
+    "order_by",
+    "cursor_ordering",
+    "graphql_tx_isolation_level",
+    "graphql_tx_lock_mode",
+    "graphql_tx_lock_wait",
+];
+
+/// One of the GraphQL types of a table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Part {
+    Row,
+    Aggregate,
+    AggregateFields,
+    StatisticFields(&'static str),
+    MutationResponse,
+    Filter,
+    AggregateFilter,
+    /// For `count`, `bool_and` or `bool_or`.
+    AggregatePredicate(&'static str),
+    BooleanColumn(&'static str),
+    OrderBy,
+    AggregateOrderBy,
+    StatisticOrderBy(&'static str),
+    SelectColumn,
+    StreamCursor,
+    StreamCursorValue,
+    Insert,
+    ObjectInsert,
+    ArrayInsert,
+    OnConflict,
+    Constraint,
+    UpdateColumn,
+    /// The input of an update operator, such as `_set`.
+    Change(&'static str),
+    PrimaryKey,
+    Updates,
+}
+
+impl Part {
+    pub const CHANGES: [&str; 7] =
+        ["_set", "_inc", "_append", "_prepend", "_delete_key", "_delete_elem", "_delete_at_path"];
+
+    /// All but `Row`.
+    pub(super) fn derived() -> impl Iterator<Item = Self> {
+        use Part::*;
+        let plain = [Aggregate, AggregateFields, MutationResponse, Filter, AggregateFilter, OrderBy];
+        let reads = [AggregateOrderBy, SelectColumn, StreamCursor, StreamCursorValue];
+        let writes =
+            [Insert, ObjectInsert, ArrayInsert, OnConflict, Constraint, UpdateColumn, PrimaryKey, Updates];
+        (plain.into_iter().chain(reads).chain(writes))
+            .chain(STATISTICS.map(StatisticFields))
+            .chain(STATISTICS.map(StatisticOrderBy))
+            .chain(["count", "bool_and", "bool_or"].map(AggregatePredicate))
+            .chain(["bool_and", "bool_or"].map(BooleanColumn))
+            .chain(Self::CHANGES.map(Change))
+    }
+
+    fn words(self, stem: &str) -> String {
+        let fixed = match self {
+            Self::Row => "",
+            Self::Aggregate => "aggregate",
+            Self::AggregateFields => "aggregate_fields",
+            Self::MutationResponse => "mutation_response",
+            Self::Filter => "bool_exp",
+            Self::AggregateFilter => "aggregate_bool_exp",
+            Self::OrderBy => "order_by",
+            Self::AggregateOrderBy => "aggregate_order_by",
+            Self::SelectColumn => "select_column",
+            Self::StreamCursor => "stream_cursor_input",
+            Self::StreamCursorValue => "stream_cursor_value_input",
+            Self::Insert => "insert_input",
+            Self::ObjectInsert => "obj_rel_insert_input",
+            Self::ArrayInsert => "arr_rel_insert_input",
+            Self::OnConflict => "on_conflict",
+            Self::Constraint => "constraint",
+            Self::UpdateColumn => "update_column",
+            Self::PrimaryKey => "pk_columns_input",
+            Self::Updates => "updates",
+            Self::StatisticFields(function) => return format!("{function}_fields"),
+            Self::StatisticOrderBy(function) => return format!("{function}_order_by"),
+            Self::AggregatePredicate(function) => return format!("aggregate_bool_exp_{function}"),
+            Self::Change(operator) => return format!("{}_input", &operator[1..]),
+            Self::BooleanColumn(function) => {
+                return format!("select_column_{stem}_aggregate_bool_exp_{function}_arguments_columns");
+            }
+        };
+        fixed.to_owned()
+    }
+}
+
+impl Model {
+    pub fn type_name(&self, table: usize, part: Part) -> Name {
+        let stem = &self.tables[table].type_stem;
+        let usual = || self.naming.type_name(stem, &part.words(stem));
+        self.renamed.get(&(table, part)).cloned().unwrap_or_else(usual)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum RootKind {
+    Select,
+    SelectByPk,
+    SelectAggregate,
+    SelectStream,
+    Insert,
+    InsertOne,
+    Update,
+    UpdateByPk,
+    UpdateMany,
+    Delete,
+    DeleteByPk,
+}
+
+impl RootKind {
+    /// Each with its key in the metadata, and the words before and after the table's name.
+    pub const ALL: [(Self, &str, &str, &str); 11] = [
+        (Self::Select, "select", "", ""),
+        (Self::SelectByPk, "select_by_pk", "", "by_pk"),
+        (Self::SelectAggregate, "select_aggregate", "", "aggregate"),
+        (Self::SelectStream, "select_stream", "", "stream"),
+        (Self::Insert, "insert", "insert", ""),
+        (Self::InsertOne, "insert_one", "insert", "one"),
+        (Self::Update, "update", "update", ""),
+        (Self::UpdateByPk, "update_by_pk", "update", "by_pk"),
+        (Self::UpdateMany, "update_many", "update", "many"),
+        (Self::Delete, "delete", "delete", ""),
+        (Self::DeleteByPk, "delete_by_pk", "delete", "by_pk"),
+    ];
+
+    pub fn is_mutation(self) -> bool {
+        !matches!(self, Self::Select | Self::SelectByPk | Self::SelectAggregate | Self::SelectStream)
+    }
+
+    /// Whether its name is no more than a verb and the table's.
+    pub(super) fn is_plain(self) -> bool {
+        matches!(self, Self::Select | Self::Insert | Self::Update | Self::Delete)
+    }
+}
+
+/// One namespace, where the first to ask for a name gets it.
+#[derive(Default)]
+pub(super) struct Claims(HashMap<Name, Name>);
+
+impl Claims {
+    pub fn check(&self, name: &str) -> Result<(), String> {
+        self.0.get(name).map_or(Ok(()), |owner| Err(format!("the name {name} belongs to {owner}")))
+    }
+
+    pub fn claim(&mut self, name: &Name, owner: &Name) -> Result<(), String> {
+        match self.0.entry(name.clone()) {
+            Entry::Occupied(_) => self.check(name),
+            Entry::Vacant(free) => {
+                free.insert(owner.clone());
+                Ok(())
+            }
+        }
+    }
+
+    /// Claims the name, or else that name with a number, and then also says why.
+    pub fn claim_or_number(&mut self, name: Name, owner: &Name) -> (Name, Option<String>) {
+        let Err(reason) = self.claim(&name, owner) else { return (name, None) };
+        let mut number = 2;
+        loop {
+            let numbered: Name = format!("{name}_{number}").into();
+            if self.claim(&numbered, owner).is_ok() {
+                return (numbered.clone(), Some(format!("{owner} gets the type name {numbered}: {reason}")));
+            }
+            number += 1;
+        }
+    }
+}

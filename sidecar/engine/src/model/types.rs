@@ -1,0 +1,167 @@
+//! Postgres types, and the GraphQL scalars that stand for them.
+
+use std::collections::HashMap;
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+
+use super::{EnumTable, Name, names, naming};
+use crate::catalog;
+
+const BUILT_IN: &str = "pg_catalog";
+
+/// A type without its modifier, and never a domain: an explicit cast to either could cut a value short.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct PgType {
+    pub schema: String,
+    pub name: String,
+    pub scalar: Name,
+    pub kind: Kind,
+}
+
+impl Hash for PgType {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.name.hash(state);
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Integer {
+        bits: u32,
+    },
+    Real,
+    /// `numeric`, `float8` and `money`.
+    Decimal,
+    Boolean,
+    Text,
+    Uuid,
+    Json,
+    Jsonb,
+    Geometry,
+    Geography,
+    Raster,
+    Ltree,
+    Array(Arc<PgType>),
+    /// A column whose foreign key leads to an enum table.
+    Enum(Arc<EnumTable>),
+    Other,
+}
+
+impl PgType {
+    pub fn built_in(name: &str) -> Arc<Self> {
+        Self::base(BUILT_IN, name)
+    }
+
+    /// Another type of the same extension.
+    pub fn sibling(&self, name: &str) -> Arc<Self> {
+        Self::base(&self.schema, name)
+    }
+
+    fn base(schema: &str, name: &str) -> Arc<Self> {
+        let (scalar, kind) = match name {
+            "int2" => ("smallint", Kind::Integer { bits: 16 }),
+            "int4" => ("Int", Kind::Integer { bits: 32 }),
+            "int8" => ("bigint", Kind::Integer { bits: 64 }),
+            "float4" => ("Float", Kind::Real),
+            "float8" | "numeric" | "money" => (name, Kind::Decimal),
+            "bool" => ("Boolean", Kind::Boolean),
+            "text" | "varchar" => ("String", Kind::Text),
+            "bpchar" | "citext" | "name" => (name, Kind::Text),
+            "uuid" => (name, Kind::Uuid),
+            "json" => (name, Kind::Json),
+            "jsonb" => (name, Kind::Jsonb),
+            "geometry" => (name, Kind::Geometry),
+            "geography" => (name, Kind::Geography),
+            "raster" => (name, Kind::Raster),
+            "ltree" => (name, Kind::Ltree),
+            _ => return Self::plain(schema, name, false),
+        };
+        Arc::new(Self { schema: schema.to_owned(), name: name.to_owned(), scalar: scalar.into(), kind })
+    }
+
+    /// A type that is only ever written and read as text.
+    fn plain(schema: &str, name: &str, is_row: bool) -> Arc<Self> {
+        let mut scalar = naming::sanitize(name);
+        if is_row || names::FIXED_TYPES.contains(&scalar.as_str()) {
+            scalar.push_str("_scalar");
+        }
+        Self::renamed(schema, name, scalar.into(), Kind::Other)
+    }
+
+    fn renamed(schema: &str, name: &str, scalar: Name, kind: Kind) -> Arc<Self> {
+        Arc::new(Self { schema: schema.to_owned(), name: name.to_owned(), scalar, kind })
+    }
+
+    pub fn shown_as(&self, other: &Self) -> Arc<Self> {
+        Self::renamed(&self.schema, &self.name, other.scalar.clone(), self.kind.clone())
+    }
+
+    pub fn restricted_to(&self, values: &Arc<EnumTable>) -> Arc<Self> {
+        Self::renamed(&self.schema, &self.name, values.name.clone(), Kind::Enum(values.clone()))
+    }
+
+    /// The type as the database has it, whatever enum table restricts it.
+    pub fn unrestricted(self: &Arc<Self>) -> Arc<Self> {
+        if matches!(self.kind, Kind::Enum(_)) { self.sibling(&self.name) } else { self.clone() }
+    }
+
+    pub fn is_number(&self) -> bool {
+        matches!(self.kind, Kind::Integer { .. } | Kind::Real | Kind::Decimal)
+    }
+
+    /// Whether a JavaScript number may be too short for it.
+    pub fn is_long_number(&self) -> bool {
+        matches!(self.kind, Kind::Integer { bits: 64 } | Kind::Decimal)
+    }
+
+    pub fn is_json(&self) -> bool {
+        matches!(self.kind, Kind::Json | Kind::Jsonb)
+    }
+
+    pub fn is_spatial(&self) -> bool {
+        matches!(self.kind, Kind::Geometry | Kind::Geography)
+    }
+
+    /// Whether `min` and `max` are offered for it.
+    pub fn has_extremes(&self) -> bool {
+        self.is_number() || matches!(self.kind, Kind::Text | Kind::Uuid | Kind::Array(_) | Kind::Other)
+    }
+}
+
+/// The catalog's types by their ids.
+pub(super) struct Types<'a> {
+    listed: HashMap<u32, &'a catalog::Type>,
+    resolved: HashMap<u32, Arc<PgType>>,
+}
+
+impl<'a> Types<'a> {
+    pub fn new(types: &'a [catalog::Type]) -> Self {
+        Self { listed: types.iter().map(|ty| (ty.oid, ty)).collect(), resolved: HashMap::new() }
+    }
+
+    pub fn listed(&self, oid: u32) -> Option<&'a catalog::Type> {
+        self.listed.get(&oid).copied()
+    }
+
+    pub fn resolve(&mut self, oid: u32) -> Arc<PgType> {
+        if let Some(known) = self.resolved.get(&oid) {
+            return known.clone();
+        }
+        let resolved = match self.listed(oid) {
+            None => PgType::built_in("text"),
+            Some(ty) if ty.base != 0 => self.resolve(ty.base),
+            Some(ty) if ty.element != 0 => {
+                let element = self.resolve(ty.element);
+                PgType::renamed(&ty.schema, &ty.name, element.scalar.clone(), Kind::Array(element))
+            }
+            Some(ty) if ty.kind == 'b' => PgType::base(&ty.schema, &ty.name),
+            Some(ty) => PgType::plain(&ty.schema, &ty.name, ty.table != 0),
+        };
+        self.resolved.insert(oid, resolved.clone());
+        resolved
+    }
+
+    pub fn in_use(&self) -> impl Iterator<Item = &Arc<PgType>> {
+        self.resolved.values()
+    }
+}

@@ -1,0 +1,210 @@
+//! Inserts. A nested one goes level by level, so its statements grow with its depth and not its rows.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::pin::Pin;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use super::batch::{self, Columns, Pending};
+use super::{Insert, Response, Returned, Runner};
+use crate::access::WriteRule;
+use crate::ir::{Given, OnConflict, Write};
+use crate::model::{Join, Table};
+use crate::plan::Pattern;
+use crate::schema::Schema;
+use crate::sql::{self, Returning, Template};
+use crate::{Code, Database, Error, catalog};
+
+/// How many sets of columns one insert field keeps a statement for.
+const MAX_STATEMENTS: usize = 8;
+
+struct Prepared {
+    given: Vec<(usize, Given)>,
+    write: Write,
+    statement: Template,
+}
+
+pub(crate) struct InsertPlan {
+    pub table: usize,
+    pub objects: Pattern,
+    pub is_list: bool,
+    pub on_conflict: Option<Arc<OnConflict>>,
+    response: Response,
+    prepared: Mutex<Vec<Arc<Prepared>>>,
+}
+
+impl InsertPlan {
+    pub fn new(
+        table: usize,
+        objects: Pattern,
+        is_list: bool,
+        on_conflict: Option<Arc<OnConflict>>,
+        response: Response,
+    ) -> Self {
+        Self { table, objects, is_list, on_conflict, response, prepared: Mutex::default() }
+    }
+
+    pub fn weight(&self) -> usize {
+        MAX_STATEMENTS * self.response.afterwards.weight()
+    }
+
+    /// The statement that both inserts these columns and builds the response.
+    fn prepare(&self, table: &Table, rule: &WriteRule, columns: &Columns) -> Result<Arc<Prepared>, Error> {
+        let mut known = self.prepared.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(prepared) = known.iter().find(|prepared| prepared.given == columns.given) {
+            return Ok(prepared.clone());
+        }
+        let write = columns.write(table, rule, self.on_conflict.as_ref());
+        let statement = sql::write(&write, Returning::Response(&self.response.json))?;
+        let prepared = Arc::new(Prepared { given: columns.given.clone(), write, statement });
+        known.truncate(MAX_STATEMENTS - 1);
+        known.insert(0, prepared.clone());
+        Ok(prepared)
+    }
+}
+
+/// The rows of one table at one place in a nested insert.
+struct Level<'a> {
+    table: usize,
+    pending: Vec<Pending<'a>>,
+    /// Return each row whole, for the response.
+    whole: bool,
+    /// The columns that the enclosing level needs. They follow the whole row in what is returned.
+    keys: Vec<usize>,
+    may_repeat: bool,
+}
+
+#[derive(Default)]
+struct Written {
+    /// For each pending row, unless it was skipped.
+    rows: Vec<Option<Returned>>,
+    /// Here and at the levels within.
+    affected: usize,
+}
+
+/// For each link, the rows to insert through it, each with the position of the row that brought it.
+type Related<'a, 's> = BTreeMap<usize, (&'s Join, Vec<usize>, Vec<Pending<'a>>)>;
+
+fn related<'a, 's>(table: &'s Table, pending: &[Pending<'a>], target_first: bool) -> Related<'a, 's> {
+    let mut related = Related::new();
+    for (at, parent) in pending.iter().enumerate() {
+        for (link, insert) in &parent.row.nested {
+            if let Some(join) = table.links[*link].join().filter(|join| join.target_first == target_first) {
+                let (_, parents, rows) =
+                    related.entry(*link).or_insert_with(|| (join, Vec::new(), Vec::new()));
+                parents.extend(insert.rows.iter().map(|_| at));
+                rows.extend(Pending::all(insert).map(|row| Pending { needed: target_first, ..row }));
+            }
+        }
+    }
+    related
+}
+
+fn rule(schema: &Schema, table: usize) -> Result<&WriteRule, Error> {
+    let rule = schema.access.tables[table].insert.as_deref();
+    rule.ok_or_else(|| Error::new(Code::PermissionError, "this role may not insert into the table"))
+}
+
+impl<D: Database> Runner<'_, D> {
+    pub async fn insert(&mut self, plan: &InsertPlan, insert: &Insert) -> Result<String, Error> {
+        let context = self.context;
+        let table = context.schema.table(plan.table);
+        let pending: Vec<_> = Pending::all(insert).collect();
+        let is_nested = insert.rows.iter().any(|row| !row.nested.is_empty());
+        if !is_nested
+            && plan.response.immediate
+            && let [batch] = &batch::sort(table, &pending, false).statements[..]
+        {
+            let rule = rule(&context.schema, plan.table)?;
+            let columns = Columns::of(table, rule, &pending, batch);
+            let prepared = plan.prepare(table, rule, &columns)?;
+            return self
+                .send(&prepared.write, &prepared.statement.bind(context.bindings(), columns.data)?)
+                .await;
+        }
+        let whole = plan.response.without_rows("").is_none();
+        let level = Level { table: plan.table, pending, whole, keys: Vec::new(), may_repeat: is_nested };
+        let Written { rows, affected } = self.level(level).await?;
+        self.respond(&plan.response, &rows.into_iter().flatten().collect::<Vec<_>>(), affected).await
+    }
+
+    /// Writes the rows that these refer to, then these, then the rows that refer to these.
+    fn level<'s>(
+        &'s mut self,
+        mut level: Level<'s>,
+    ) -> Pin<Box<dyn Future<Output = Result<Written, Error>> + Send + 's>> {
+        Box::pin(async move {
+            let context = self.context;
+            let table = context.schema.table(level.table);
+            let inner = |link: usize, pending, keys| Level {
+                table: table.links[link].target,
+                pending,
+                whole: false,
+                keys,
+                may_repeat: true,
+            };
+            let mut affected = 0;
+            for (link, (join, parents, rows)) in related(table, &level.pending, true) {
+                let keys = join.columns.iter().map(|(_, theirs)| *theirs).collect();
+                let written = self.level(inner(link, rows, keys)).await?;
+                affected += written.affected;
+                for (parent, row) in parents.into_iter().zip(written.rows) {
+                    let keys = row.into_iter().flatten().skip(1);
+                    level.pending[parent]
+                        .inherited
+                        .extend(join.columns.iter().map(|(own, _)| *own).zip(keys));
+                }
+            }
+
+            let after = related(table, &level.pending, false);
+            let own_keys: BTreeSet<_> =
+                after.values().flat_map(|(join, ..)| &join.columns).map(|(own, _)| *own).collect();
+            level.keys.extend(own_keys);
+            for parent in after.values().flat_map(|(_, parents, _)| parents) {
+                level.pending[*parent].needed = true;
+            }
+            let rows = self.write_level(&level).await?;
+            affected += rows.iter().flatten().count();
+
+            for (link, (join, parents, mut children)) in after {
+                for (parent, child) in parents.into_iter().zip(&mut children) {
+                    let key = |own: &usize| {
+                        rows[parent].as_ref()?.get(1 + level.keys.iter().position(|key| key == own)?)?.clone()
+                    };
+                    child.inherited.extend(join.columns.iter().map(|(own, theirs)| (*theirs, key(own))));
+                }
+                affected += self.level(inner(link, children, Vec::new())).await?.affected;
+            }
+            Ok(Written { rows, affected })
+        })
+    }
+
+    async fn write_level(&mut self, level: &Level<'_>) -> Result<Vec<Option<Returned>>, Error> {
+        let context = self.context;
+        let (table, rule) = (context.schema.table(level.table), rule(&context.schema, level.table)?);
+        let keys: Vec<_> = level.keys.iter().map(|key| table.columns[*key].clone()).collect();
+        let batches = batch::sort(table, &level.pending, level.may_repeat);
+        let mut rows = vec![None; level.pending.len()];
+        for batch in batches.statements {
+            let columns = Columns::of(table, rule, &level.pending, &batch);
+            let write = columns.write(table, rule, level.pending[batch[0]].on_conflict);
+            let template = sql::write(&write, Returning::Rows { whole: level.whole, columns: &keys })?;
+            let result = self.send(&write, &template.bind(context.bindings(), columns.data)?).await?;
+            // Postgres returns rows in the order given, so they pair up as long as none was skipped.
+            let returned: Vec<Returned> = catalog::decode(Some(&result))?;
+            if returned.len() != batch.len() && batch.iter().any(|at| level.pending[*at].needed) {
+                let name = &table.relation.name;
+                let message = format!(
+                    "a row of {name} was neither inserted nor updated, so its related rows cannot be"
+                );
+                return Err(Error::new(Code::NotSupported, message));
+            }
+            for (at, row) in batch.into_iter().zip(returned) {
+                rows[at] = Some(row);
+            }
+        }
+        for (repeat, original) in batches.repeats {
+            rows[repeat] = rows[original].clone();
+        }
+        Ok(rows)
+    }
+}

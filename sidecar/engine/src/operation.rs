@@ -1,0 +1,185 @@
+//! A plan with one request's values in it.
+
+use std::sync::Arc;
+
+use apollo_compiler::ast::OperationType;
+use graphql_tx_config::Limits;
+
+use crate::ir::Json;
+use crate::mutate::{Change, Context, Insert, InsertPlan, Runner};
+use crate::plan::{Plan, Step};
+use crate::schema::Schema;
+use crate::sql::{self, Bindings, Template};
+use crate::{Code, Database, Error, Request, Session, Statement};
+
+/// A table that an operation reads or writes. Equal across reloads for the same table.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct TableId(pub Arc<str>);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum OperationKind {
+    Query,
+    Mutation,
+    Subscription,
+}
+
+impl OperationKind {
+    pub(crate) fn of(operation: OperationType) -> Self {
+        match operation {
+            OperationType::Query => Self::Query,
+            OperationType::Mutation => Self::Mutation,
+            OperationType::Subscription => Self::Subscription,
+        }
+    }
+
+    pub fn keyword(self) -> &'static str {
+        match self {
+            Self::Query => "query",
+            Self::Mutation => "mutation",
+            Self::Subscription => "subscription",
+        }
+    }
+}
+
+/// The least that an operation needs in order to run correctly.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Needs {
+    /// It sends no statement: introspection, for one.
+    Nothing,
+    /// One read that takes no lock and cannot see `hasura.user`, so it needs no BEGIN.
+    Connection,
+    /// A transaction, with the session's settings.
+    Transaction,
+}
+
+#[derive(Debug, Default)]
+pub struct Output {
+    /// The JSON text of the response's `data`.
+    pub data: String,
+    /// The tables that were written. `None` if that cannot be told, as when a function ran.
+    pub written: Option<Vec<TableId>>,
+}
+
+/// A step of the plan, bound.
+enum Task {
+    Select(Statement),
+    Change(Arc<Context>, Arc<Change>),
+    Insert(Arc<Context>, Arc<InsertPlan>, Insert),
+}
+
+/// A planned operation with its variables bound. It can run more than once.
+pub struct Operation {
+    plan: Arc<Plan>,
+    tasks: Vec<Task>,
+    /// Its role runs as a Postgres role, which only a transaction can take on.
+    has_database_role: bool,
+}
+
+impl Operation {
+    pub(crate) fn bind(
+        plan: Arc<Plan>,
+        schema: &Arc<Schema>,
+        request: &Request,
+        session: &Session,
+        limits: &Limits,
+        has_database_role: bool,
+    ) -> Result<Self, Error> {
+        let slots = plan.fill(&request.variables)?;
+        let tasks = match &plan.steps[..] {
+            [] => Vec::new(),
+            [Step::Select(only)] => {
+                vec![Task::Select(only.bind(Bindings { slots: &slots, session }, Vec::new())?)]
+            }
+            steps => {
+                let context = Arc::new(Context { schema: schema.clone(), slots, session: session.clone() });
+                let task = |step: &Step| match step {
+                    Step::Select(template) => template.bind(context.bindings(), Vec::new()).map(Task::Select),
+                    Step::Change(change) => Ok(Task::Change(context.clone(), change.clone())),
+                    Step::Insert(insert) => Insert::read(insert, schema, &request.variables, limits)
+                        .map(|rows| Task::Insert(context.clone(), insert.clone(), rows)),
+                };
+                steps.iter().map(task).collect::<Result<_, _>>()?
+            }
+        };
+        Ok(Self { plan, tasks, has_database_role })
+    }
+
+    pub fn kind(&self) -> OperationKind {
+        self.plan.kind
+    }
+
+    pub fn name(&self) -> Option<&str> {
+        self.plan.name.as_deref()
+    }
+
+    /// The level of `@isolation`: `READ_COMMITTED`, `REPEATABLE_READ` or `SERIALIZABLE`.
+    pub fn isolation(&self) -> Option<&str> {
+        self.plan.isolation
+    }
+
+    pub fn needs(&self) -> Needs {
+        match self.read() {
+            _ if self.tasks.is_empty() => Needs::Nothing,
+            Some(read) if !read.opaque && !read.locks && !self.has_database_role => Needs::Connection,
+            _ => Needs::Transaction,
+        }
+    }
+
+    fn read(&self) -> Option<&Template> {
+        match &self.plan.steps[..] {
+            [Step::Select(read)] if self.kind() != OperationKind::Mutation => Some(read),
+            _ => None,
+        }
+    }
+
+    /// The one statement of a query or subscription.
+    pub fn statement(&self) -> Option<&Statement> {
+        match &self.tasks[..] {
+            [Task::Select(statement)] if self.read().is_some() => Some(statement),
+            _ => None,
+        }
+    }
+
+    /// The tables that a query or subscription reads. `None` if a view, function or policy may read others.
+    pub fn tables_read(&self) -> Option<&[TableId]> {
+        self.read().filter(|read| !read.opaque).map(|read| read.tables.as_slice())
+    }
+
+    /// What a subscription's [`statement`](Self::statement) selects, with `reference(n)`, which must be SQL
+    /// of type text, in place of the parameter at position `n`. So one statement can serve many subscribers,
+    /// each a row of parameters. Aliases of the form `t1`, `t2` and so on are taken.
+    pub fn live_expression(&self, reference: &dyn Fn(usize) -> String) -> Option<String> {
+        self.plan.live.as_ref().map(|json| sql::read_expression(json, reference))
+    }
+
+    /// Sends the statements in order. After an error the caller must roll back.
+    pub async fn run(&self, database: &mut impl Database) -> Result<Output, Error> {
+        let mut written = Some(Vec::new());
+        let mut results = Vec::with_capacity(self.tasks.len());
+        for task in &self.tasks {
+            results.push(match task {
+                Task::Select(statement) => {
+                    written.take_if(|_| self.kind() == OperationKind::Mutation);
+                    database.fetch(statement).await?.unwrap_or_else(|| "null".to_owned())
+                }
+                Task::Change(context, change) => {
+                    Runner { database, context, written: &mut written }.change(change).await?
+                }
+                Task::Insert(context, plan, rows) => {
+                    Runner { database, context, written: &mut written }.insert(plan, rows).await?
+                }
+            });
+        }
+        let data = match &self.plan.response {
+            Json::Step(_) => results.pop(),
+            response => response.render(&|part| match part {
+                Json::Step(step) => results.get(*step).map(String::as_str),
+                _ => None,
+            }),
+        };
+        Ok(Output {
+            data: data.ok_or_else(|| Error::new(Code::Unexpected, "a part of the response is missing"))?,
+            written,
+        })
+    }
+}

@@ -1,0 +1,141 @@
+//! A client's `where`. A null or a missing variable in it is an error, never a condition that holds.
+
+use std::sync::Arc;
+
+use super::Planner;
+use super::input::{Input, Inputs};
+use crate::ir::{Expr, Filter};
+use crate::model::{Part, PgType};
+use crate::operators::{self, Operand};
+use crate::schema::{Meaning, TypeId};
+use crate::values::Codec;
+use crate::{Code, Error};
+
+impl<'a> Planner<'a> {
+    pub(super) fn optional_filter(
+        &mut self,
+        table: usize,
+        inputs: &Inputs<'a>,
+        word: &'static str,
+    ) -> Result<Filter, Error> {
+        let Some(input) = self.optional(inputs, word) else { return Ok(Filter::TRUE) };
+        self.filter(table, input).map_err(|error| error.within(&input.name))
+    }
+
+    /// JavaScript drops a key whose value is undefined. So only `{}` itself may mean every row.
+    pub(super) fn write_filter(&mut self, table: usize, input: &Input<'a>) -> Result<Filter, Error> {
+        self.guarding_write = true;
+        let filter = self.filter(table, input).map_err(|error| error.within(&input.name))?;
+        self.guarding_write = false;
+        if filter.is_true() && !self.fields(input)?.0.is_empty() {
+            return Err(Error::invalid("this filter matches every row; if that is meant, write where: {}"));
+        }
+        Ok(filter)
+    }
+
+    /// All the conditions that the fields of this input object stand for.
+    fn conjunction(
+        &mut self,
+        input: &Input<'a>,
+        each: &mut dyn FnMut(&mut Self, &Input<'a>) -> Result<Filter, Error>,
+    ) -> Result<Filter, Error> {
+        let fields = self.fields(input)?.0;
+        if fields.is_empty() && self.guarding_write && !matches!(input.ty.id, TypeId::Table(_, Part::Filter))
+        {
+            return Err(Error::invalid(format!(
+                "the condition on \"{}\" is empty, and would match every row",
+                input.name
+            )));
+        }
+        let mut parts = Vec::with_capacity(fields.len());
+        for field in &fields {
+            if field.is_omitted() {
+                return Err(field.mismatch("a value"));
+            }
+            parts.push(each(self, field)?);
+        }
+        Ok(Filter::all(parts))
+    }
+
+    fn filter(&mut self, table: usize, input: &Input<'a>) -> Result<Filter, Error> {
+        self.conjunction(input, &mut |planner, field| match field.meaning {
+            Meaning::Column(at) => {
+                let ty = &planner.schema.table(table).columns[at].ty;
+                planner
+                    .comparisons(&planner.column(table, at), ty, field)
+                    .map_err(|error| error.within(&field.name))
+            }
+            Meaning::Link(link) => planner.link_filter(table, link, field),
+            Meaning::LinkAggregate(link) => planner.aggregate_filter(table, link, field),
+            Meaning::Word("_not") => planner.filter(table, field).map(Filter::negate),
+            Meaning::Word("_or") => planner.filters(table, field).map(Filter::Any),
+            _ => planner.filters(table, field).map(Filter::all),
+        })
+    }
+
+    fn filters(&mut self, table: usize, list: &Input<'a>) -> Result<Vec<Filter>, Error> {
+        let mut filters = Vec::new();
+        for item in self.items(list)? {
+            filters.push(self.filter(table, &item)?);
+        }
+        Ok(filters)
+    }
+
+    fn link_filter(&mut self, table: usize, link: usize, input: &Input<'a>) -> Result<Filter, Error> {
+        let (target, rows) = self.follow(table, link);
+        let filter = self.filter(target, input).map_err(|error| error.within(&input.name))?;
+        Ok(Filter::Exists(Box::new(rows.keep(filter))))
+    }
+
+    fn aggregate_filter(&mut self, table: usize, link: usize, input: &Input<'a>) -> Result<Filter, Error> {
+        self.conjunction(input, &mut |planner, field| {
+            let function = if let Meaning::Word(function) = field.meaning { function } else { "count" };
+            let fields = planner.fields(field)?;
+            let (target, rows) = planner.follow(table, link);
+            let rows = rows.keep(planner.optional_filter(target, &fields, "filter")?);
+            let aggregate = planner.aggregate_of(target, function, &fields, "arguments")?;
+            let ty = PgType::built_in(if function == "count" { "int4" } else { "bool" });
+            planner.comparisons(
+                &Expr::Over(Box::new(rows), Box::new(aggregate)),
+                &ty,
+                fields.required("predicate")?,
+            )
+        })
+    }
+
+    fn comparisons(&mut self, left: &Expr, ty: &Arc<PgType>, input: &Input<'a>) -> Result<Filter, Error> {
+        self.conjunction(input, &mut |planner, field| planner.comparison(left.clone(), ty, field))
+    }
+
+    fn comparison(&mut self, left: Expr, ty: &Arc<PgType>, input: &Input<'a>) -> Result<Filter, Error> {
+        let operator = if let Meaning::Word(name) = input.meaning { operators::find(ty, name) } else { None };
+        let operator = operator.ok_or_else(|| Error::new(Code::Unexpected, "not an operator"))?;
+        Ok(match operator.operand {
+            Operand::One(of) => operator.apply(left, ty, vec![self.value(input, &of.resolve(ty))?]),
+            Operand::List(of) => {
+                let item = of.resolve(ty);
+                operator.apply_to_list(left, self.param(input, Codec::List(item.clone()))?, item)
+            }
+            Operand::IsNull => operators::is_null(left, self.boolean(input)?),
+            Operand::Arguments(_, arguments) => {
+                let fields = self.fields(input)?;
+                let mut operands = Vec::new();
+                for argument in arguments {
+                    let given = if argument.required {
+                        fields.get(argument.name)
+                    } else {
+                        self.optional(&fields, argument.name)
+                    };
+                    operands
+                        .extend(given.map(|given| self.value(given, &argument.of.resolve(ty))).transpose()?);
+                }
+                operator.apply(left, ty, operands)
+            }
+            Operand::Cast => {
+                let target = operators::cast_target(ty);
+                let left = left.cast(target.clone());
+                self.conjunction(input, &mut |planner, field| planner.comparisons(&left, &target, field))?
+            }
+        })
+    }
+}

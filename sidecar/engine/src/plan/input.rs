@@ -1,0 +1,250 @@
+//! Reads arguments against their types, alike from the document and from variables.
+
+use std::sync::Arc;
+
+use apollo_compiler::{Node, ast};
+use serde_json::Value;
+
+use super::variables::{Guard, Key, Path, Slot, Test};
+use super::{Pattern, Planner};
+use crate::Error;
+use crate::ir::{Expr, Param};
+use crate::model::{Name, PgType};
+use crate::schema::{Meaning, Member, Ty};
+use crate::values::{self, Codec};
+
+#[derive(Clone)]
+pub(super) enum Raw<'a> {
+    Literal(&'a ast::Value),
+    /// With its place in the variables, unless it is constant.
+    Json(&'a Value, Option<Path>),
+    /// A variable that was not sent.
+    Omitted(&'a str),
+}
+
+/// The value of an argument, an input field or a list's item.
+#[derive(Clone)]
+pub(crate) struct Input<'a> {
+    pub(super) name: Name,
+    pub(super) meaning: Meaning,
+    pub(super) ty: Ty,
+    pub(super) raw: Raw<'a>,
+}
+
+impl<'a> Input<'a> {
+    pub fn constant(member: &Member, value: &'a Value) -> Self {
+        Self::new(member, Raw::Json(value, None))
+    }
+
+    fn new(member: &Member, raw: Raw<'a>) -> Self {
+        Self { name: member.name.clone(), meaning: member.meaning, ty: member.ty.clone(), raw }
+    }
+
+    pub(super) fn is_omitted(&self) -> bool {
+        matches!(self.raw, Raw::Omitted(_))
+    }
+
+    pub(super) fn mismatch(&self, expected: &str) -> Error {
+        let found = match &self.raw {
+            Raw::Literal(ast::Value::List(_)) => "a list".to_owned(),
+            Raw::Literal(ast::Value::Object(_)) => "an object".to_owned(),
+            Raw::Literal(ast::Value::String(_)) => "a string".to_owned(),
+            Raw::Literal(other) => other.to_string(),
+            Raw::Json(value, _) => values::describe(value),
+            Raw::Omitted(variable) => format!("${variable}, which was not sent"),
+        };
+        Error::invalid(format!("expected {expected} for \"{}\", but found {found}", self.name))
+    }
+}
+
+/// The arguments of a field, or the fields of an input object, in the order given.
+pub(super) struct Inputs<'a>(pub Vec<Input<'a>>);
+
+impl<'a> Inputs<'a> {
+    /// Leaves out those whose variable was not sent.
+    pub fn given(&self) -> impl Iterator<Item = &Input<'a>> {
+        self.0.iter().filter(|input| !input.is_omitted())
+    }
+
+    pub fn get(&self, word: &'static str) -> Option<&Input<'a>> {
+        self.given().find(|input| input.meaning == Meaning::Word(word))
+    }
+
+    pub fn required(&self, word: &'static str) -> Result<&Input<'a>, Error> {
+        self.get(word).ok_or_else(|| Error::invalid(format!("\"{word}\" is required")))
+    }
+}
+
+impl<'a> Planner<'a> {
+    fn guard(&mut self, input: &Input<'a>, test: impl FnOnce(&Value) -> Test) {
+        if let Raw::Json(value, Some(path)) = &input.raw {
+            self.work += path.len();
+            self.guards.push(Guard(path.clone(), test(value)));
+        }
+    }
+
+    pub(super) fn is_null(&mut self, input: &Input<'a>) -> bool {
+        self.guard(input, |value| Test::Null(value.is_null()));
+        matches!(input.raw, Raw::Literal(ast::Value::Null) | Raw::Json(Value::Null, _) | Raw::Omitted(_))
+    }
+
+    /// The input with this name, unless it is absent or null.
+    pub(super) fn optional<'i>(
+        &mut self,
+        inputs: &'i Inputs<'a>,
+        word: &'static str,
+    ) -> Option<&'i Input<'a>> {
+        inputs.get(word).filter(|input| !self.is_null(input))
+    }
+
+    pub(super) fn arguments(
+        &mut self,
+        members: &[Member],
+        given: &'a [Node<ast::Argument>],
+        owner: &str,
+    ) -> Result<Inputs<'a>, Error> {
+        let inputs = given.iter().map(|argument| {
+            let member = members.iter().find(|member| *member.name == *argument.name);
+            let member = member
+                .ok_or_else(|| Error::invalid(format!("{owner} has no argument \"{}\"", argument.name)))?;
+            self.literal_input(member, &argument.value)
+        });
+        let inputs = inputs.collect::<Result<_, Error>>()?;
+        self.complete(members, inputs)
+    }
+
+    fn literal_input(&self, member: &Member, value: &'a ast::Value) -> Result<Input<'a>, Error> {
+        let place = member.ty.clone().required_if(member.ty.required && member.default.is_none());
+        Ok(Input::new(member, self.resolve(value, Some(&place))?))
+    }
+
+    fn complete(&mut self, members: &[Member], inputs: Vec<Input<'a>>) -> Result<Inputs<'a>, Error> {
+        self.spend(1 + inputs.len())?;
+        let mut required = members.iter().filter(|member| member.ty.required && member.default.is_none());
+        match required.find(|member| !inputs.iter().any(|input| input.name == member.name)) {
+            Some(missing) => Err(Error::invalid(format!("\"{}\" is required", missing.name))),
+            None => Ok(Inputs(inputs)),
+        }
+    }
+
+    pub(super) fn fields(&mut self, input: &Input<'a>) -> Result<Inputs<'a>, Error> {
+        let schema = self.schema;
+        let definition = schema.definition(&input.ty.id);
+        let member = |name: &str| {
+            let member = definition.member(name).filter(|member| member.meaning != Meaning::Placeholder);
+            member.ok_or_else(|| {
+                Error::invalid(format!("the type {} has no field {name:?}", schema.name(&input.ty.id)))
+            })
+        };
+        let mut inputs: Vec<Input<'a>> = Vec::new();
+        match &input.raw {
+            Raw::Literal(ast::Value::Object(fields)) => {
+                for (name, value) in fields {
+                    if inputs.iter().any(|earlier| *earlier.name == **name) {
+                        return Err(Error::invalid(format!("the field \"{name}\" is given twice")));
+                    }
+                    inputs.push(self.literal_input(member(name)?, value)?);
+                }
+            }
+            Raw::Json(Value::Object(fields), path) => {
+                for (name, value) in fields {
+                    let path = path.as_ref().map(|path| path.then(Key::Field(name.clone())));
+                    inputs.push(Input::new(member(name)?, Raw::Json(value, path)));
+                }
+                self.guard(input, |_| Test::Keys(fields.keys().cloned().collect()));
+            }
+            _ => return Err(input.mismatch("an object")),
+        }
+        self.complete(&definition.members, inputs)
+    }
+
+    /// One value that is no list counts as a list of itself.
+    pub(super) fn items(&mut self, input: &Input<'a>) -> Result<Vec<Input<'a>>, Error> {
+        self.guard(input, |value| Test::Length(value.as_array().map(Vec::len)));
+        let ty = input.ty.item();
+        let raws = match &input.raw {
+            Raw::Literal(ast::Value::Null) | Raw::Json(Value::Null, _) | Raw::Omitted(_) => {
+                return Err(input.mismatch("a list"));
+            }
+            Raw::Literal(ast::Value::List(items)) => {
+                self.spend(items.len())?;
+                items.iter().map(|item| self.resolve(item, Some(&ty))).collect::<Result<_, _>>()?
+            }
+            Raw::Json(Value::Array(items), path) => {
+                self.spend(items.len() * (1 + path.as_ref().map_or(0, Path::len)))?;
+                let item = |(at, item)| Raw::Json(item, path.as_ref().map(|path| path.then(Key::Item(at))));
+                items.iter().enumerate().map(item).collect()
+            }
+            single => vec![single.clone()],
+        };
+        let item = |raw| Input { name: input.name.clone(), meaning: input.meaning, ty: ty.clone(), raw };
+        Ok(raws.into_iter().map(item).collect())
+    }
+
+    /// The value of an enum that shapes the statement.
+    pub(super) fn choice(&mut self, input: &Input<'a>) -> Result<Meaning, Error> {
+        let name = match &input.raw {
+            Raw::Literal(ast::Value::Enum(name)) => name.as_str(),
+            Raw::Json(Value::String(name), _) => name,
+            _ => "",
+        };
+        let meaning = self.schema.definition(&input.ty.id).member(name).map(|member| member.meaning);
+        let meaning = meaning.filter(|meaning| *meaning != Meaning::Placeholder);
+        let meaning = meaning
+            .ok_or_else(|| input.mismatch(&format!("a value of {}", self.schema.name(&input.ty.id))))?;
+        self.guard(input, |value| Test::Equals(value.clone()));
+        Ok(meaning)
+    }
+
+    /// The value of one of the enums that every schema has.
+    pub(super) fn word(&mut self, input: &Input<'a>) -> Result<&'static str, Error> {
+        Ok(if let Meaning::Word(word) = self.choice(input)? { word } else { "" })
+    }
+
+    /// A list of columns by name, each once.
+    pub(super) fn column_list(&mut self, input: Option<&Input<'a>>) -> Result<Vec<usize>, Error> {
+        let mut columns = Vec::new();
+        for item in input.map(|input| self.items(input)).transpose()?.unwrap_or_default() {
+            match self.choice(&item)? {
+                Meaning::Column(column) if !columns.contains(&column) => columns.push(column),
+                _ => {}
+            }
+        }
+        Ok(columns)
+    }
+
+    /// A boolean that shapes the statement.
+    pub(super) fn boolean(&mut self, input: &Input<'a>) -> Result<bool, Error> {
+        let (Raw::Literal(&ast::Value::Boolean(truth)) | Raw::Json(&Value::Bool(truth), _)) = input.raw
+        else {
+            return Err(input.mismatch("true or false"));
+        };
+        self.guard(input, |value| Test::Equals(value.clone()));
+        Ok(truth)
+    }
+
+    pub(super) fn flag(&mut self, inputs: &Inputs<'a>, word: &'static str) -> Result<bool, Error> {
+        self.optional(inputs, word).map_or(Ok(false), |input| self.boolean(input))
+    }
+
+    /// A value that only the statement's parameter depends on.
+    pub(super) fn param(&mut self, input: &Input<'a>, codec: Codec) -> Result<Param, Error> {
+        match self.pattern(input)? {
+            Pattern::Constant(value) => {
+                codec.encode(&value).map(Param::constant).map_err(|it| it.within(&input.name))
+            }
+            pattern => {
+                self.slots.push(Slot(pattern, codec));
+                Ok(Param::Slot(self.slots.len() - 1))
+            }
+        }
+    }
+
+    pub(super) fn value(&mut self, input: &Input<'a>, ty: &Arc<PgType>) -> Result<Expr, Error> {
+        Ok(Expr::Value(self.param(input, Codec::Required(ty.clone()))?, ty.clone()))
+    }
+
+    pub(super) fn nullable_value(&mut self, input: &Input<'a>, ty: &Arc<PgType>) -> Result<Expr, Error> {
+        Ok(Expr::Value(self.param(input, Codec::Nullable(ty.clone()))?, ty.clone()))
+    }
+}

@@ -1,0 +1,174 @@
+//! Turns a document into a plan: statements that lack only the values of the variables.
+//!
+//! The planner checks fields, arguments and variables as it meets them, by Hasura's rules, which accept
+//! more than GraphQL's. Whatever it learns of the variables' shape it records as a [`Guard`], and the
+//! plan serves every later request that passes those guards.
+
+mod cache;
+mod document;
+mod filter;
+mod input;
+mod introspection;
+mod limits;
+mod literal;
+mod mutation;
+mod query;
+mod root;
+mod rows;
+mod selection;
+mod variables;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use apollo_compiler::validation::Valid;
+use apollo_compiler::{Node, ast};
+use graphql_tx_config::Limits;
+use serde_json::{Map, Value};
+
+pub(crate) use self::cache::PlanCache;
+use self::document::Document;
+pub(crate) use self::input::Input;
+pub(crate) use self::variables::Pattern;
+use self::variables::{Guard, Slot};
+use crate::ir::Json;
+use crate::mutate::{Change, InsertPlan};
+use crate::schema::{Schema, TypeId};
+use crate::sql::{self, Template};
+use crate::{Error, OperationKind, Request};
+
+/// The most bytes that the variables may come to, counting each once for every place that uses it.
+const MAX_BOUND_BYTES: usize = 1024 * 1024 * 1024;
+
+pub(crate) struct Plan {
+    pub kind: OperationKind,
+    pub name: Option<String>,
+    pub isolation: Option<&'static str>,
+    /// They run in order.
+    pub steps: Vec<Step>,
+    /// The response, with the steps' results left open.
+    pub response: Json,
+    /// For a subscription, what its one step selects.
+    pub live: Option<Json>,
+    guards: Vec<Guard>,
+    slots: Vec<Slot>,
+    /// Roughly the bytes that it holds.
+    weight: usize,
+}
+
+pub(crate) enum Step {
+    /// One statement that returns JSON: a whole query, or a function that is a mutation.
+    Select(Template),
+    Change(Arc<Change>),
+    Insert(Arc<InsertPlan>),
+}
+
+impl Plan {
+    pub fn new(schema: &Schema, request: &Request, limits: &Limits) -> Result<Self, Error> {
+        let document = Document::parse(schema, request, limits)?;
+        let operation = &document.operation;
+        let kind = OperationKind::of(operation.operation_type);
+        let mut planner = Planner { document: Some(&document), kind, ..Planner::new(schema, limits) };
+        planner.declare(&operation.variables, &request.variables)?;
+        let isolation = planner.operation_directives(&operation.directives)?;
+        let root = TypeId::Root(kind);
+        if kind != OperationKind::Query && schema.definition(&root).is_empty() {
+            return Err(Error::invalid(format!("this role has no {}s", kind.keyword())));
+        }
+        let mut response = planner.root(&root, &[&operation.selection_set])?;
+        let mut live = None;
+        if kind != OperationKind::Mutation && response.constant().is_none() {
+            let step = planner.step(Step::Select(sql::read(&response)?));
+            live =
+                Some(std::mem::replace(&mut response, step)).filter(|_| kind == OperationKind::Subscription);
+        }
+        let statement = |step: &Step| match step {
+            Step::Select(template) => template.weight(),
+            Step::Change(change) => change.weight(),
+            Step::Insert(insert) => insert.weight(),
+        };
+        let weight = planner.steps.iter().map(statement).sum::<usize>()
+            + planner.introspection_bytes
+            + planner.work * 128
+            + request.query.len();
+        let Planner { steps, guards, slots, .. } = planner;
+        let name = operation.name.as_ref().map(ToString::to_string);
+        Ok(Self { kind, name, isolation, steps, response, live, guards, slots, weight })
+    }
+
+    fn fits(&self, variables: &Map<String, Value>) -> bool {
+        self.guards.iter().all(|guard| guard.holds(variables))
+    }
+
+    /// The text of each slot.
+    pub fn fill(&self, variables: &Map<String, Value>) -> Result<Vec<Option<String>>, Error> {
+        let inserts = self.steps.iter().filter_map(|step| match step {
+            Step::Insert(insert) => Some(&insert.objects),
+            _ => None,
+        });
+        let mut bytes = 0;
+        for pattern in self.slots.iter().map(|slot| &slot.0).chain(inserts) {
+            pattern.measure(variables, &mut bytes);
+        }
+        if bytes > MAX_BOUND_BYTES {
+            return Err(Error::too_large(
+                "the variables are too large for the number of times they are used",
+            ));
+        }
+        self.slots.iter().map(|slot| slot.fill(variables)).collect()
+    }
+}
+
+pub(crate) struct Planner<'a> {
+    schema: &'a Schema,
+    kind: OperationKind,
+    document: Option<&'a Document>,
+    /// Each variable's definition, and its value if one was sent.
+    variables: HashMap<&'a str, (&'a Node<ast::VariableDefinition>, Option<&'a Value>)>,
+    guards: Vec<Guard>,
+    slots: Vec<Slot>,
+    steps: Vec<Step>,
+    /// Input values and fields read so far. Fragments and variables let a short document repeat them.
+    work: usize,
+    max_work: usize,
+    /// The filter being read chooses rows to change.
+    guarding_write: bool,
+    exported: Option<Valid<apollo_compiler::Schema>>,
+    introspection_bytes: usize,
+}
+
+impl<'a> Planner<'a> {
+    /// A planner that can read JSON inputs. A document adds the rest.
+    pub fn new(schema: &'a Schema, limits: &Limits) -> Self {
+        Self {
+            schema,
+            kind: OperationKind::Mutation,
+            document: None,
+            variables: HashMap::new(),
+            guards: Vec::new(),
+            slots: Vec::new(),
+            steps: Vec::new(),
+            work: 0,
+            max_work: (limits.max_tokens as usize).max(Limits::default().max_tokens as usize),
+            guarding_write: false,
+            exported: None,
+            introspection_bytes: 0,
+        }
+    }
+
+    fn step(&mut self, step: Step) -> Json {
+        self.steps.push(step);
+        Json::Step(self.steps.len() - 1)
+    }
+
+    fn spend(&mut self, work: usize) -> Result<(), Error> {
+        self.work += work;
+        if self.work > self.max_work {
+            return Err(Error::too_large(format!(
+                "the arguments expand to more than {} values",
+                self.max_work
+            )));
+        }
+        Ok(())
+    }
+}

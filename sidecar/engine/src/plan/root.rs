@@ -1,0 +1,105 @@
+//! The one place that decides what each root field does.
+
+use apollo_compiler::ast;
+
+use super::selection::{Selected, Sets};
+use super::{Planner, Step};
+use crate::ir::{Expr, Filter, Json, Lock, Rows, Source};
+use crate::model::RootKind;
+use crate::schema::{Meaning, TypeId};
+use crate::{Error, OperationKind, sql};
+
+impl<'a> Planner<'a> {
+    /// A query's JSON becomes one statement afterwards. A mutation's fields are each a step.
+    pub(super) fn root(&mut self, id: &TypeId, sets: Sets<'_, 'a>) -> Result<Json, Error> {
+        match self.object(id, sets, &mut Self::root_field)? {
+            Json::Object(fields) if self.kind == OperationKind::Subscription && fields.len() != 1 => {
+                Err(Error::invalid("a subscription must select exactly one root field"))
+            }
+            json => Ok(json),
+        }
+    }
+
+    fn root_field(&mut self, field: Selected<'a>) -> Result<Json, Error> {
+        if field.lock.is_some()
+            && !matches!(field.meaning, Meaning::Root(_, RootKind::Select | RootKind::SelectByPk))
+        {
+            return Err(Error::invalid("@lock applies only to a table's list and its field by primary key"));
+        }
+        match field.meaning {
+            Meaning::Root(table, kind) => self.table_field(table, kind, &field),
+            Meaning::Function(function) | Meaning::FunctionAggregate(function) => {
+                self.function_field(function, &field)
+            }
+            _ => self.root(&field.id, &field.sets),
+        }
+    }
+
+    fn table_field(&mut self, table: usize, kind: RootKind, field: &Selected<'a>) -> Result<Json, Error> {
+        let all = Rows::of_table(&self.schema.model, table);
+        match kind {
+            RootKind::Select => {
+                let rows = self.chosen_rows(table, all, &field.arguments)?;
+                let rows = self.locked(table, rows, field.lock)?;
+                self.list(table, rows, &field.sets)
+            }
+            RootKind::SelectByPk => {
+                let rows = self.visible(table, all).keep(self.key_filter(table, &field.arguments)?);
+                let rows = self.locked(table, rows, field.lock)?;
+                self.first(table, rows, &field.sets)
+            }
+            RootKind::SelectAggregate => {
+                let rows = self.chosen_rows(table, all, &field.arguments)?;
+                self.summary(table, rows, &field.sets)
+            }
+            RootKind::SelectStream => {
+                let rows = self.stream_batch(table, all, &field.arguments)?;
+                self.list(table, rows, &field.sets)
+            }
+            RootKind::Insert | RootKind::InsertOne => self.insert(table, field),
+            RootKind::Update | RootKind::UpdateByPk => self.update(table, field, &field.arguments),
+            RootKind::UpdateMany => self.update_many(table, field),
+            RootKind::Delete | RootKind::DeleteByPk => self.delete(table, field),
+        }
+    }
+
+    fn function_field(&mut self, function: usize, field: &Selected<'a>) -> Result<Json, Error> {
+        let function = &self.schema.model.functions[function];
+        let table = function.table;
+        let mut rows = Rows::new(Source::Function(self.call(&function.function, &field.arguments)?));
+        if !function.returns_set {
+            // Postgres makes a row of nulls out of a result that is NULL.
+            rows = rows.keep(Filter::IsNull(Expr::Row).negate());
+        }
+        let rows = self.chosen_rows(table, rows, &field.arguments)?;
+        let json = match field.meaning {
+            Meaning::FunctionAggregate(_) => self.summary(table, rows, &field.sets)?,
+            _ if function.returns_set => self.list(table, rows, &field.sets)?,
+            _ => self.first(table, rows, &field.sets)?,
+        };
+        Ok(if function.is_mutation { self.step(Step::Select(sql::read(&json)?)) } else { json })
+    }
+
+    /// Only rows that the role may update are locked, and so only those are returned.
+    fn locked(&mut self, table: usize, rows: Rows, lock: Option<&'a ast::Directive>) -> Result<Rows, Error> {
+        let Some(lock) = lock else { return Ok(rows) };
+        let Some(rule) = &self.schema.access.tables[table].update else {
+            return Err(Error::new(
+                crate::Code::PermissionError,
+                "@lock needs permission to update the table",
+            ));
+        };
+        if !rows.distinct.is_empty() {
+            return Err(Error::invalid("@lock cannot be combined with distinct_on"));
+        }
+        let arguments = self.directive(lock)?;
+        let mut word = |name| self.optional(&arguments, name).map(|input| self.word(input)).transpose();
+        let strength = if word("mode")? == Some("SHARE") { " FOR SHARE" } else { " FOR UPDATE" };
+        let wait = match word("wait")? {
+            Some("NOWAIT") => " NOWAIT",
+            Some("SKIP_LOCKED") => " SKIP LOCKED",
+            _ => "",
+        };
+        Ok(Rows { lock: Some(Lock { strength, wait }), ..rows.keep(rule.filter.clone()) })
+    }
+}

@@ -1,0 +1,212 @@
+//! How a plan depends on the variables: by guards on their shape, and by slots for their values.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use apollo_compiler::{Node, ast};
+use serde_json::{Map, Value};
+
+use super::Planner;
+use super::input::Raw;
+use crate::Error;
+use crate::schema::{Ty, TypeId};
+use crate::values::Codec;
+
+/// A place in the variables.
+#[derive(Clone, Debug)]
+pub(crate) struct Path {
+    variable: String,
+    steps: Vec<Key>,
+}
+
+#[derive(Clone, Debug)]
+pub(super) enum Key {
+    Field(String),
+    Item(usize),
+}
+
+impl Path {
+    fn of(variable: &str) -> Self {
+        Self { variable: variable.to_owned(), steps: Vec::new() }
+    }
+
+    pub(super) fn then(&self, key: Key) -> Self {
+        Self { variable: self.variable.clone(), steps: self.steps.iter().cloned().chain([key]).collect() }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.steps.len()
+    }
+
+    fn find<'v>(&self, variables: &'v Map<String, Value>) -> Option<&'v Value> {
+        self.steps.iter().try_fold(variables.get(&self.variable)?, |value, key| match key {
+            Key::Field(name) => value.get(name),
+            Key::Item(at) => value.get(at),
+        })
+    }
+}
+
+impl fmt::Display for Path {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "variables.{}", self.variable)?;
+        self.steps.iter().try_for_each(|key| match key {
+            Key::Field(name) => write!(formatter, ".{name}"),
+            Key::Item(at) => write!(formatter, "[{at}]"),
+        })
+    }
+}
+
+pub(super) struct Guard(pub Path, pub Test);
+
+pub(super) enum Test {
+    Sent(bool),
+    Null(bool),
+    /// An object with these keys, in this order.
+    Keys(Vec<String>),
+    /// A list of this length or, for `None`, no list.
+    Length(Option<usize>),
+    Equals(Value),
+}
+
+impl Guard {
+    pub fn holds(&self, variables: &Map<String, Value>) -> bool {
+        match (&self.1, self.0.find(variables)) {
+            (Test::Sent(sent), found) => found.is_some() == *sent,
+            (_, None) => false,
+            (Test::Null(null), Some(value)) => value.is_null() == *null,
+            (Test::Keys(keys), Some(value)) => value.as_object().is_some_and(|object| object.keys().eq(keys)),
+            (Test::Length(length), Some(value)) => {
+                !value.is_null() && value.as_array().map(Vec::len) == *length
+            }
+            (Test::Equals(expected), Some(value)) => value == expected,
+        }
+    }
+}
+
+/// A JSON value with variables in it.
+#[derive(Debug)]
+pub(crate) enum Pattern {
+    Constant(Value),
+    Variable(Path),
+    List(Vec<Pattern>),
+    Object(Vec<(String, Pattern)>),
+}
+
+impl Pattern {
+    pub fn fill<'v>(&'v self, variables: &'v Map<String, Value>) -> Cow<'v, Value> {
+        let owned = |pattern: &Self| pattern.fill(variables).into_owned();
+        match self {
+            Self::Constant(value) => Cow::Borrowed(value),
+            Self::Variable(path) => path.find(variables).map_or(Cow::Owned(Value::Null), Cow::Borrowed),
+            Self::List(items) => Cow::Owned(items.iter().map(owned).collect()),
+            Self::Object(fields) => {
+                Cow::Owned(fields.iter().map(|(key, value)| (key.clone(), owned(value))).collect())
+            }
+        }
+    }
+
+    /// Adds the bytes of the variables that it uses, until there are too many.
+    pub(super) fn measure(&self, variables: &Map<String, Value>, bytes: &mut usize) {
+        match self {
+            Self::Variable(path) if *bytes <= super::MAX_BOUND_BYTES => {
+                *bytes += path.find(variables).map_or(0, size)
+            }
+            Self::Constant(_) | Self::Variable(_) => {}
+            Self::List(items) => items.iter().for_each(|item| item.measure(variables, bytes)),
+            Self::Object(fields) => fields.iter().for_each(|(_, value)| value.measure(variables, bytes)),
+        }
+    }
+}
+
+fn size(value: &Value) -> usize {
+    size_of::<Value>()
+        + match value {
+            Value::String(text) => text.len(),
+            Value::Number(number) => number.as_str().len(),
+            Value::Array(items) => items.iter().map(size).sum(),
+            Value::Object(fields) => fields.iter().map(|(key, value)| key.len() + size(value)).sum(),
+            Value::Null | Value::Bool(_) => 0,
+        }
+}
+
+/// A parameter whose value each request brings.
+pub(super) struct Slot(pub Pattern, pub Codec);
+
+impl Slot {
+    pub fn fill(&self, variables: &Map<String, Value>) -> Result<Option<String>, Error> {
+        self.1.encode(&self.0.fill(variables)).map_err(|error| match &self.0 {
+            Pattern::Variable(path) => error.within(path),
+            _ => error.within("variables"),
+        })
+    }
+}
+
+impl<'a> Planner<'a> {
+    pub(super) fn declare(
+        &mut self,
+        definitions: &'a [Node<ast::VariableDefinition>],
+        values: &'a Map<String, Value>,
+    ) -> Result<(), Error> {
+        for definition in definitions {
+            let name = definition.name.as_str();
+            let value = values.get(name);
+            self.guards.push(Guard(Path::of(name), Test::Sent(value.is_some())));
+            if definition.ty.is_non_null() {
+                if value.map_or(definition.default_value.is_none(), Value::is_null) {
+                    let message = format!("the variable ${name} of type {} needs a value", definition.ty);
+                    return Err(Error::invalid(message).within(Path::of(name)));
+                }
+                self.guards.extend(value.map(|_| Guard(Path::of(name), Test::Null(false))));
+            }
+            self.variables.insert(name, (definition, value));
+        }
+        Ok(())
+    }
+
+    /// What a value in the document stands for. Inside a scalar, such as JSON, its place has no type.
+    pub(super) fn resolve(&self, value: &'a ast::Value, place: Option<&Ty>) -> Result<Raw<'a>, Error> {
+        let ast::Value::Variable(name) = value else { return Ok(Raw::Literal(value)) };
+        let declared = self.variables.get(name.as_str());
+        let &(definition, sent) =
+            declared.ok_or_else(|| Error::invalid(format!("the variable ${name} is not declared")))?;
+        if let Some(place) = place {
+            self.check_usage(definition, place)?;
+        }
+        Ok(match (sent, &definition.default_value) {
+            (Some(value), _) => Raw::Json(value, Some(Path::of(name))),
+            (None, Some(default)) => Raw::Literal(default),
+            (None, None) => Raw::Omitted(name),
+        })
+    }
+
+    fn check_usage(&self, definition: &ast::VariableDefinition, place: &Ty) -> Result<(), Error> {
+        let expected = place.to_ast(&self.schema.name(&place.id));
+        let mut declared = (*definition.ty).clone();
+        if definition.default_value.as_ref().is_some_and(|default| !default.is_null()) {
+            declared = declared.non_null();
+        }
+        // Before Hasura had typed arrays, text[] was the scalar _text.
+        let is_old_array = place.lists == 1
+            && matches!(&place.id, TypeId::Scalar(item) if declared.inner_named_type().strip_prefix('_') == Some(&item.name));
+        if is_old_array || declared.is_assignable_to(&expected) {
+            return Ok(());
+        }
+        let ast::VariableDefinition { name, ty, .. } = definition;
+        Err(Error::invalid(format!(
+            "the variable ${name} has the type {ty}, but is used where {expected} is expected"
+        )))
+    }
+
+    /// Makes the plan depend on the whole value of every variable that introspection can use.
+    pub(super) fn guard_plain_variables(&mut self) -> Map<String, Value> {
+        let mut values = Map::new();
+        for (name, (definition, sent)) in &self.variables {
+            if let (Some(value), "String" | "Boolean") = (sent, definition.ty.inner_named_type().as_str()) {
+                self.guards.push(Guard(Path::of(name), Test::Equals((*value).clone())));
+                self.introspection_bytes += size(value);
+                values.insert((*name).to_owned(), (*value).clone());
+            }
+        }
+        values
+    }
+}

@@ -1,0 +1,153 @@
+//! The input types that choose and order rows.
+
+use std::sync::Arc;
+
+use apollo_compiler::ast;
+
+use super::{Choice, Meaning, Member, Schema, Ty, TypeId, column_member, operand_arguments};
+use crate::model::{Column, Function, Kind, Link, Part, PgType, STATISTICS};
+use crate::operators::{self, Operand, Operator};
+
+const DIRECTION: TypeId = TypeId::Choice(Choice::OrderBy);
+
+fn needs_no_arguments(function: Option<&Arc<Function>>) -> bool {
+    function.is_none_or(|function| function.is_self_contained())
+}
+
+impl Schema {
+    fn comparable(&self, table: usize) -> impl Iterator<Item = (usize, &Arc<Column>)> {
+        self.readable(table).filter(|(_, column)| needs_no_arguments(column.function.as_ref()))
+    }
+
+    fn followable(&self, table: usize) -> impl Iterator<Item = (usize, &Link)> {
+        self.readable_links(table).filter(|(_, link)| needs_no_arguments(link.function()))
+    }
+
+    pub(super) fn filter(&self, table: usize) -> Vec<Member> {
+        let own = Ty::part(table, Part::Filter);
+        let mut members = vec![
+            self.word("_and", own.clone().list()),
+            self.word("_or", own.clone().list()),
+            self.word("_not", own),
+        ];
+        let columns = self.comparable(table);
+        members.extend(
+            columns.map(|(at, column)| column_member(at, column, TypeId::Comparison(column.ty.clone()))),
+        );
+        for (at, link) in self.followable(table) {
+            members.push(Member::new(
+                link.field.clone(),
+                Meaning::Link(at),
+                Ty::part(link.target, Part::Filter),
+            ));
+            members.extend(self.link_aggregate(at, link, Part::AggregateFilter));
+        }
+        members
+    }
+
+    pub(super) fn comparisons(&self, ty: &Arc<PgType>) -> Vec<Member> {
+        let member = |operator: &'static Operator| {
+            let operand = match operator.operand {
+                Operand::One(of) => Ty::of(&of.resolve(ty)),
+                Operand::List(of) => Ty::of(&of.resolve(ty)).list(),
+                Operand::Arguments(..) => TypeId::Operand(ty.clone(), operator.name).into(),
+                Operand::IsNull => Ty::built_in("bool"),
+                Operand::Cast => TypeId::Cast(ty.clone()).into(),
+            };
+            self.word(operator.name, operand)
+        };
+        operators::for_type(ty).map(member).collect()
+    }
+
+    pub(super) fn casts(&self, ty: &PgType) -> Vec<Member> {
+        let target = operators::cast_target(ty);
+        vec![Member::new(target.scalar.clone(), Meaning::Word(""), TypeId::Comparison(target).into())]
+    }
+
+    pub(super) fn operand(&self, ty: &Arc<PgType>, operator: &str) -> Vec<Member> {
+        let member = |argument: &operators::Argument| {
+            let ty = argument.of.resolve(ty);
+            let member = self.word(argument.name, Ty::of(&ty).required_if(argument.required));
+            if ty.kind == Kind::Boolean { member.or(ast::Value::Boolean(true)) } else { member }
+        };
+        operand_arguments(ty, operator).1.iter().map(member).collect()
+    }
+
+    pub(super) fn aggregate_filter(&self, table: usize) -> Vec<Member> {
+        let has_booleans = self.readable_stored(table).any(|(_, column)| column.ty.kind == Kind::Boolean);
+        let functions =
+            ["count", "bool_and", "bool_or"].into_iter().filter(|name| has_booleans || *name == "count");
+        functions
+            .map(|function| self.word(function, Ty::part(table, Part::AggregatePredicate(function))))
+            .collect()
+    }
+
+    pub(super) fn aggregate_predicate(&self, table: usize, function: &'static str) -> Vec<Member> {
+        let (arguments, result) = match function {
+            "count" => (self.column_list(table, "arguments"), "int4"),
+            _ => (
+                Some(self.word("arguments", Ty::part(table, Part::BooleanColumn(function)).required())),
+                "bool",
+            ),
+        };
+        let others = [
+            self.word("distinct", Ty::built_in("bool")),
+            self.word("filter", Ty::part(table, Part::Filter)),
+            self.word("predicate", Ty::from(TypeId::Comparison(PgType::built_in(result))).required()),
+        ];
+        arguments.into_iter().chain(others).collect()
+    }
+
+    /// A member that takes columns by name, if the role sees any.
+    pub(super) fn column_list(&self, table: usize, word: &'static str) -> Option<Member> {
+        self.readable_stored(table)
+            .next()
+            .map(|_| self.word(word, Ty::part(table, Part::SelectColumn).list()))
+    }
+
+    pub(super) fn column_names(&self, table: usize, part: Part) -> Vec<Member> {
+        let columns = self.readable_stored(table);
+        let columns =
+            columns.filter(|(_, column)| part == Part::SelectColumn || column.ty.kind == Kind::Boolean);
+        columns.map(|(at, column)| column_member(at, column, Ty::part(table, part))).collect()
+    }
+
+    pub(super) fn order_by(&self, table: usize) -> Vec<Member> {
+        let link = |(at, link): (usize, &Link)| match &link.aggregate_field {
+            Some(name) => Member::new(
+                name.clone(),
+                Meaning::LinkAggregate(at),
+                Ty::part(link.target, Part::AggregateOrderBy),
+            ),
+            None => Member::new(link.field.clone(), Meaning::Link(at), Ty::part(link.target, Part::OrderBy)),
+        };
+        let columns = self.comparable(table).map(|(at, column)| column_member(at, column, DIRECTION));
+        columns.chain(self.followable(table).map(link)).collect()
+    }
+
+    pub(super) fn aggregate_order_by(&self, table: usize) -> Vec<Member> {
+        let usable =
+            STATISTICS.into_iter().filter(|function| !self.statistic_order_by(table, function).is_empty());
+        let statistics =
+            usable.map(|function| self.word(function, Ty::part(table, Part::StatisticOrderBy(function))));
+        statistics.chain([self.word("count", DIRECTION)]).collect()
+    }
+
+    pub(super) fn statistic_order_by(&self, table: usize, function: &str) -> Vec<Member> {
+        let stored = self.statistic_columns(table, function).filter(|(_, column)| column.function.is_none());
+        stored.map(|(at, column)| column_member(at, column, DIRECTION)).collect()
+    }
+
+    pub(super) fn stream_cursor(&self, table: usize) -> Vec<Member> {
+        vec![
+            self.word("initial_value", Ty::part(table, Part::StreamCursorValue).required()),
+            self.word("ordering", TypeId::Choice(Choice::CursorOrdering)),
+        ]
+    }
+
+    pub(super) fn stream_cursor_value(&self, table: usize) -> Vec<Member> {
+        self.readable_stored(table)
+            .map(|(at, column)| column_member(at, column, Ty::of(&column.ty)))
+            .collect()
+    }
+}

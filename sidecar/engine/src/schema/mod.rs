@@ -1,0 +1,171 @@
+//! The GraphQL schema of one role.
+//!
+//! A type is defined when a request first reaches it, so a role costs next to nothing until it is used.
+//! The planner and introspection read the same definitions: what is not shown cannot be asked for.
+
+mod arguments;
+mod export;
+mod filters;
+mod member;
+mod outputs;
+mod roots;
+mod writes;
+
+use std::collections::HashMap;
+use std::sync::{Arc, PoisonError, RwLock};
+
+pub(crate) use self::arguments::directive_arguments;
+pub(crate) use self::member::{Choice, Definition, Meaning, Member, Shape, Ty, TypeId};
+use crate::OperationKind;
+use crate::access::{Access, ReadRule};
+use crate::model::{Column, Kind, Model, Name, Part, PgType, Table};
+use crate::operators::{self, Operand};
+
+pub(crate) struct Schema {
+    pub model: Arc<Model>,
+    pub access: Access,
+    definitions: RwLock<HashMap<TypeId, Arc<Definition>>>,
+}
+
+impl Schema {
+    pub fn new(model: Arc<Model>, access: Access) -> Self {
+        Self { model, access, definitions: RwLock::default() }
+    }
+
+    pub fn definition(&self, id: &TypeId) -> Arc<Definition> {
+        if let Some(known) = self.definitions.read().unwrap_or_else(PoisonError::into_inner).get(id) {
+            return known.clone();
+        }
+        let defined = Arc::new(self.define(id));
+        self.definitions.write().unwrap_or_else(PoisonError::into_inner).insert(id.clone(), defined.clone());
+        defined
+    }
+
+    pub fn name(&self, id: &TypeId) -> Name {
+        let naming = &self.model.naming;
+        let derived = |stem: &str, words: &str| naming.type_name(&naming.type_stem(stem), words);
+        match id {
+            TypeId::Root(OperationKind::Query) => "query_root".into(),
+            TypeId::Root(OperationKind::Mutation) => "mutation_root".into(),
+            TypeId::Root(OperationKind::Subscription) => "subscription_root".into(),
+            TypeId::Namespace(kind) => {
+                let words =
+                    if *kind == OperationKind::Mutation { "mutation_frontend" } else { kind.keyword() };
+                derived(naming.namespace().unwrap_or_default(), words)
+            }
+            TypeId::Scalar(ty) => ty.scalar.clone(),
+            TypeId::Comparison(ty) => match ty.kind {
+                Kind::Array(_) => derived(&ty.scalar, "array_comparison_exp"),
+                Kind::Enum(_) => naming.join("", &ty.scalar, "comparison_exp").into(),
+                _ => derived(&ty.scalar, "comparison_exp"),
+            },
+            TypeId::Cast(ty) => derived(&ty.scalar, "cast_exp"),
+            TypeId::Operand(ty, operator) => derived(operand_arguments(ty, operator).0, ""),
+            TypeId::Choice(choice @ (Choice::OrderBy | Choice::CursorOrdering)) => derived(choice.name(), ""),
+            TypeId::Choice(choice) => choice.name().into(),
+            TypeId::Table(table, part) => self.model.type_name(*table, *part),
+            TypeId::Arguments(function) => function.arguments_type.clone(),
+        }
+    }
+
+    fn define(&self, id: &TypeId) -> Definition {
+        let (shape, members) = match id {
+            TypeId::Root(kind) => (Shape::Object, self.root(*kind)),
+            TypeId::Namespace(kind) => (Shape::Object, self.root_fields(*kind)),
+            TypeId::Scalar(ty) => match &ty.kind {
+                Kind::Enum(table) => {
+                    let value = |(name, (_, comment)): (&Name, &(String, Option<String>))| {
+                        Member::new(name.clone(), Meaning::Word(""), id.clone().into())
+                            .described(comment.as_deref())
+                    };
+                    (Shape::Enum, table.values.iter().map(value).collect())
+                }
+                _ => (Shape::Scalar, Vec::new()),
+            },
+            TypeId::Comparison(ty) => (Shape::Input, self.comparisons(ty)),
+            TypeId::Cast(ty) => (Shape::Input, self.casts(ty)),
+            TypeId::Operand(ty, operator) => (Shape::Input, self.operand(ty, operator)),
+            TypeId::Choice(choice) => (Shape::Enum, self.choices(*choice)),
+            TypeId::Arguments(function) => (Shape::Input, arguments::of_function(function)),
+            TypeId::Table(table, part) => self.table_part(*table, *part),
+        };
+        Definition::new(id, shape, members)
+    }
+
+    fn table_part(&self, table: usize, part: Part) -> (Shape, Vec<Member>) {
+        match part {
+            Part::Row => (Shape::Object, self.row(table)),
+            Part::Aggregate => (Shape::Object, self.aggregate(table)),
+            Part::AggregateFields => (Shape::Object, self.aggregate_fields(table)),
+            Part::StatisticFields(function) => (Shape::Object, self.statistic_fields(table, function)),
+            Part::MutationResponse => (Shape::Object, self.mutation_response(table)),
+            Part::Filter => (Shape::Input, self.filter(table)),
+            Part::AggregateFilter => (Shape::Input, self.aggregate_filter(table)),
+            Part::AggregatePredicate(function) => (Shape::Input, self.aggregate_predicate(table, function)),
+            Part::BooleanColumn(_) | Part::SelectColumn => (Shape::Enum, self.column_names(table, part)),
+            Part::OrderBy => (Shape::Input, self.order_by(table)),
+            Part::AggregateOrderBy => (Shape::Input, self.aggregate_order_by(table)),
+            Part::StatisticOrderBy(function) => (Shape::Input, self.statistic_order_by(table, function)),
+            Part::StreamCursor => (Shape::Input, self.stream_cursor(table)),
+            Part::StreamCursorValue => (Shape::Input, self.stream_cursor_value(table)),
+            Part::Insert => (Shape::Input, self.insert(table)),
+            Part::ObjectInsert | Part::ArrayInsert => (Shape::Input, self.nested_insert(table, part)),
+            Part::OnConflict => (Shape::Input, self.on_conflict(table)),
+            Part::Constraint => (Shape::Enum, self.constraints(table)),
+            Part::UpdateColumn => (Shape::Enum, self.update_columns(table)),
+            Part::Change(operator) => (Shape::Input, self.changes(table, operator)),
+            Part::PrimaryKey => (Shape::Input, self.primary_key(table)),
+            Part::Updates => (Shape::Input, self.update_arguments(table, self.required_filter(table))),
+        }
+    }
+
+    pub fn table(&self, table: usize) -> &Table {
+        &self.model.tables[table]
+    }
+
+    pub fn read_rule(&self, table: usize) -> Option<&ReadRule> {
+        self.access.tables[table].select.as_deref()
+    }
+
+    fn may_aggregate(&self, table: usize) -> bool {
+        self.read_rule(table).is_some_and(|rule| rule.aggregations)
+    }
+
+    /// The columns and scalar computed fields that the role may read.
+    fn readable(&self, table: usize) -> impl Iterator<Item = (usize, &Arc<Column>)> {
+        let columns = self.read_rule(table).into_iter().flat_map(|rule| &rule.columns);
+        columns.map(move |&at| (at, &self.table(table).columns[at]))
+    }
+
+    fn readable_stored(&self, table: usize) -> impl Iterator<Item = (usize, &Arc<Column>)> {
+        self.readable(table).filter(|(_, column)| column.function.is_none())
+    }
+
+    /// A member with one of Hasura's fixed names.
+    fn word(&self, word: &'static str, ty: impl Into<Ty>) -> Member {
+        Member::new(self.model.naming.field(word).into(), Meaning::Word(word), ty.into())
+    }
+
+    fn choices(&self, choice: Choice) -> Vec<Member> {
+        let value = |word: &&'static str| {
+            Member::new(
+                self.model.naming.enum_value(word).into(),
+                Meaning::Word(word),
+                TypeId::Choice(choice).into(),
+            )
+        };
+        choice.values().iter().map(value).collect()
+    }
+}
+
+fn column_member(at: usize, column: &Column, ty: impl Into<Ty>) -> Member {
+    let member = Member::new(column.field.clone(), Meaning::Column(at), ty.into());
+    Member { description: column.description.clone(), ..member }
+}
+
+fn operand_arguments(ty: &PgType, operator: &str) -> (&'static str, &'static [operators::Argument]) {
+    match operators::find(ty, operator).map(|operator| operator.operand) {
+        Some(Operand::Arguments(name, arguments)) => (name, arguments),
+        _ => ("", &[]),
+    }
+}

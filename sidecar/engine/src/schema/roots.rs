@@ -1,0 +1,89 @@
+//! The root fields. Each needs an arm in `Planner::root_field`.
+
+use super::{Meaning, Member, Schema, Ty, TypeId};
+use crate::OperationKind;
+use crate::model::{Part, RootKind};
+
+impl Schema {
+    pub(super) fn root(&self, kind: OperationKind) -> Vec<Member> {
+        let fields = self.root_fields(kind);
+        match self.model.naming.namespace() {
+            Some(name) if !fields.is_empty() => {
+                vec![Member::new(name.into(), Meaning::Namespace, TypeId::Namespace(kind).into())]
+            }
+            _ => fields,
+        }
+    }
+
+    pub(super) fn root_fields(&self, kind: OperationKind) -> Vec<Member> {
+        let mut members = Vec::new();
+        for (at, table) in self.model.tables.iter().enumerate() {
+            for root in table.roots.iter().filter(|root| self.offers(kind, at, root.kind)) {
+                let member =
+                    Member::new(root.name.clone(), Meaning::Root(at, root.kind), result(at, root.kind));
+                members.push(Member { description: root.description.clone(), ..member });
+            }
+        }
+        for (at, function) in self.model.functions.iter().enumerate() {
+            if function.is_mutation != (kind == OperationKind::Mutation)
+                || !self.access.functions[at]
+                || self.read_rule(function.table).is_none()
+            {
+                continue;
+            }
+            let like = if function.returns_set { RootKind::Select } else { RootKind::SelectByPk };
+            let member =
+                Member::new(function.field.clone(), Meaning::Function(at), result(function.table, like));
+            members.push(Member { description: function.description.clone(), ..member });
+            if let Some(name) =
+                function.aggregate_field.clone().filter(|_| self.may_aggregate(function.table))
+            {
+                let ty = result(function.table, RootKind::SelectAggregate);
+                members.push(Member::new(name, Meaning::FunctionAggregate(at), ty));
+            }
+        }
+        members
+    }
+
+    fn offers(&self, operation: OperationKind, table: usize, kind: RootKind) -> bool {
+        let access = &self.access.tables[table];
+        let read = access.select.as_deref();
+        let listed = match operation {
+            OperationKind::Query => read.is_some_and(|rule| rule.query_roots.contains(&kind)),
+            OperationKind::Subscription => read.is_some_and(|rule| rule.subscription_roots.contains(&kind)),
+            OperationKind::Mutation => kind.is_mutation(),
+        };
+        let sees_key = || {
+            read.is_some_and(|rule| self.table(table).primary_key.iter().all(|it| rule.columns.contains(it)))
+        };
+        let updates = || {
+            access.update.as_ref().is_some_and(|rule| !rule.columns.is_empty() || !rule.presets.is_empty())
+        };
+        listed
+            && match kind {
+                RootKind::Select => true,
+                RootKind::SelectByPk => sees_key(),
+                RootKind::SelectAggregate => self.may_aggregate(table),
+                RootKind::SelectStream => {
+                    operation == OperationKind::Subscription && self.readable_stored(table).next().is_some()
+                }
+                RootKind::Insert => access.insert.is_some(),
+                RootKind::InsertOne => access.insert.is_some() && read.is_some(),
+                RootKind::Update | RootKind::UpdateMany => updates(),
+                RootKind::UpdateByPk => updates() && sees_key(),
+                RootKind::Delete => access.delete.is_some(),
+                RootKind::DeleteByPk => access.delete.is_some() && sees_key(),
+            }
+    }
+}
+
+fn result(table: usize, kind: RootKind) -> Ty {
+    use RootKind::*;
+    match kind {
+        Select | SelectStream => Ty::part(table, Part::Row).list().required(),
+        SelectAggregate => Ty::part(table, Part::Aggregate).required(),
+        SelectByPk | InsertOne | UpdateByPk | DeleteByPk => Ty::part(table, Part::Row),
+        Insert | Update | Delete => Ty::part(table, Part::MutationResponse),
+        UpdateMany => Ty::part(table, Part::MutationResponse).loose_list(),
+    }
+}

@@ -1,0 +1,97 @@
+//! Values and conditions.
+
+use super::{Scope, Writer};
+use crate::ir::{Call, Expr, Filter};
+use crate::model::{Kind, PgType};
+
+impl Writer<'_> {
+    pub(super) fn expr(&mut self, expr: &Expr, scope: Scope) -> &mut Self {
+        match expr {
+            Expr::Column(column) => self.column(scope.depth, &column.name),
+            Expr::RuleColumn(column) => self.column(scope.rule, &column.name),
+            Expr::Proposed(column) => self.push("EXCLUDED.").identifier(&column.name),
+            Expr::Row => self.whole_row(scope.depth),
+            Expr::Value(param, ty) => self.typed(ty, |sql| sql.param(param)),
+            Expr::Values(param, ty) => self.param(param).cast(ty).push("[]"),
+            Expr::Call(call) => self.call(call, scope),
+            Expr::Cast(inner, ty) => self.push("(").expr(inner, scope).push(")").cast(ty),
+            Expr::Binary(left, operator, right) => self
+                .push("(")
+                .expr(left, scope)
+                .push(" ")
+                .push(operator)
+                .push(" ")
+                .expr(right, scope)
+                .push(")"),
+            Expr::When(filter, inner) => {
+                self.push("CASE WHEN ").filter(filter, scope).push(" THEN ").expr(inner, scope).push(" END")
+            }
+            Expr::Aggregate { arguments, .. } if arguments.is_empty() => self.push("count(*)"),
+            Expr::Aggregate { function, arguments, distinct } => {
+                self.push(function).push(if *distinct { "(DISTINCT (" } else { "((" });
+                self.separated(", ", arguments, |sql, argument| _ = sql.expr(argument, scope)).push("))")
+            }
+            Expr::Over(rows, inner) => {
+                self.select(rows, scope, |sql, scope| _ = sql.expr(inner, scope)).push(" LIMIT 1)")
+            }
+        }
+    }
+
+    pub(super) fn cast(&mut self, ty: &PgType) -> &mut Self {
+        self.push("::").qualified(&ty.schema, &ty.name)
+    }
+
+    /// Turns the text that `text` writes into a value of the type.
+    pub(super) fn typed(&mut self, ty: &PgType, text: impl FnOnce(&mut Self) -> &mut Self) -> &mut Self {
+        match ty.kind {
+            Kind::Geometry | Kind::Geography => {
+                text(self.qualified(&ty.schema, "st_geomfromgeojson").push("(")).push(")").cast(ty)
+            }
+            _ if ty.name == "text" => text(self),
+            _ => text(self).cast(ty),
+        }
+    }
+
+    /// Arguments go by position up to the first that is left out, and by name after it.
+    pub(super) fn call(&mut self, call: &Call, scope: Scope) -> &mut Self {
+        self.opaque = true;
+        let Call { function, arguments } = call;
+        let positional = arguments.iter().take_while(|argument| argument.is_some()).count();
+        let given = arguments.iter().enumerate().filter_map(|(at, value)| Some((at, value.as_ref()?)));
+        self.qualified(&function.name.schema, &function.name.name).push("(");
+        self.separated(", ", given, |sql, (at, value)| {
+            if let Some(name) = function.arguments[at].name.as_deref().filter(|_| at >= positional) {
+                sql.identifier(name).push(" => ");
+            }
+            sql.expr(value, scope);
+        });
+        self.push(")")
+    }
+
+    pub(super) fn filter(&mut self, filter: &Filter, scope: Scope) -> &mut Self {
+        match filter {
+            Filter::All(parts) if parts.is_empty() => self.push("true"),
+            Filter::Any(parts) if parts.is_empty() => self.push("false"),
+            Filter::All(parts) | Filter::Any(parts) => {
+                let connective = if matches!(filter, Filter::All(_)) { " AND " } else { " OR " };
+                self.push("(").separated(connective, parts, |sql, part| _ = sql.filter(part, scope)).push(")")
+            }
+            Filter::Not(inner) => self.push("(NOT ").filter(inner, scope).push(")"),
+            Filter::Holds(expr) => self.expr(expr, scope),
+            Filter::IsNull(expr) => self.push("(").expr(expr, scope).push(" IS NULL)"),
+            // Unlike = ANY, a subquery reads the list once and can be hashed, however long it is.
+            Filter::In(left, list, ty) => {
+                self.push("(").expr(left, scope).push(" IN (SELECT ");
+                self.typed(ty, |sql| sql.push("unnest(").param(list).push("::text[])")).push("))")
+            }
+            Filter::Spatial(ty, function, arguments) => {
+                self.qualified(&ty.schema, function).push("(");
+                self.separated(", ", arguments, |sql, argument| _ = sql.expr(argument, scope)).push(")")
+            }
+            Filter::Exists(rows) => {
+                self.push("EXISTS ").select(rows, scope, |sql, _| _ = sql.push("1")).push(")")
+            }
+            Filter::Rule(rule) => self.filter(rule, Scope { rule: scope.depth, ..scope }),
+        }
+    }
+}

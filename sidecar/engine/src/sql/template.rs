@@ -1,0 +1,72 @@
+use std::sync::Arc;
+
+use super::Writer;
+use crate::ir::Param;
+use crate::{Code, Error, Session, Statement, TableId, values};
+
+/// Postgres counts parameters in 16 bits.
+const MAX_PARAMS: usize = u16::MAX as usize;
+
+/// A statement that lacks only the values of its parameters.
+#[derive(Debug)]
+pub(crate) struct Template {
+    pub sql: Arc<str>,
+    params: Vec<Param>,
+    pub tables: Vec<TableId>,
+    /// It runs a view, a function or a policy, which may read the session and any table.
+    pub opaque: bool,
+    pub locks: bool,
+}
+
+/// What one request gives to the parameters.
+#[derive(Clone, Copy)]
+pub(crate) struct Bindings<'a> {
+    pub slots: &'a [Option<String>],
+    pub session: &'a Session,
+}
+
+impl Writer<'_> {
+    pub(super) fn finish(self) -> Result<Template, Error> {
+        if self.params.len() > MAX_PARAMS {
+            let message =
+                format!("a statement takes at most {MAX_PARAMS} values; a list given to _in counts as one");
+            return Err(Error::too_large(message));
+        }
+        Ok(Template {
+            sql: self.text.into(),
+            params: self.params.into_iter().map(|(param, _)| param).collect(),
+            tables: self.tables.into_iter().collect(),
+            opaque: self.opaque,
+            locks: self.locks,
+        })
+    }
+}
+
+impl Template {
+    pub fn bind(&self, bindings: Bindings<'_>, mut data: Vec<String>) -> Result<Statement, Error> {
+        let variable = |name: &str| {
+            let value = bindings.session.variables.get(name);
+            value.ok_or_else(|| Error::new(Code::NotFound, format!("the session variable {name} is missing")))
+        };
+        let value = |param: &Param| {
+            Ok(match param {
+                Param::Constant(text) => text.as_deref().map(str::to_owned),
+                Param::Slot(slot) => bindings.slots.get(*slot).cloned().flatten(),
+                Param::Session(name) => Some(variable(name)?.clone()),
+                Param::SessionList(name) => Some(values::session_list(variable(name)?)),
+                Param::WholeSession => Some(bindings.session.variables_json()),
+                Param::Data(at) => data.get_mut(*at).map(std::mem::take),
+            })
+        };
+        Ok(Statement {
+            sql: self.sql.clone(),
+            params: self.params.iter().map(value).collect::<Result<_, Error>>()?,
+        })
+    }
+
+    /// Roughly the bytes that it holds.
+    pub fn weight(&self) -> usize {
+        let constant = |param: &Param| if let Param::Constant(Some(text)) = param { text.len() } else { 0 };
+        self.sql.len() + self.params.iter().map(constant).sum::<usize>()
+    }
+}

@@ -1,0 +1,173 @@
+//! Inserts, updates and deletes. Every row that the engine writes is written by a statement made here.
+
+use std::sync::Arc;
+
+use super::{Scope, Template, Writer};
+use crate::Error;
+use crate::ir::{Action, Assignment, Filter, Given, Json, OnConflict, Param, Write};
+use crate::model::{Column, Fallback, Relation};
+
+const TARGET: Scope = Scope { depth: 0, rule: 0 };
+/// The column that says whether a row passed its check.
+const PASSED: &str = "\"graphql_tx.passed\"";
+
+/// What a write's statement returns. It returns NULL instead if a row fails the check.
+pub(crate) enum Returning<'a> {
+    /// It may read only the written row's own columns.
+    Response(&'a Json),
+    /// A JSON array with an array of texts for each row: the whole row or null, then these columns.
+    Rows { whole: bool, columns: &'a [Arc<Column>] },
+}
+
+pub(crate) fn write(write: &Write, returning: Returning<'_>) -> Result<Template, Error> {
+    let mut sql = Writer::default();
+    let result = match returning {
+        Returning::Response(json) => {
+            // The result comes first, to learn which columns the write must return.
+            let result = std::mem::take(&mut sql.json(json, TARGET).text);
+            sql.projection(0);
+            result
+        }
+        Returning::Rows { whole, columns } => {
+            sql.push(if whole { "ARRAY[ROW(t0.*)::text" } else { "ARRAY[NULL::text" });
+            for column in columns {
+                sql.push(", ").column(0, &column.name).push("::text COLLATE \"C\"");
+            }
+            sql.push("] AS texts");
+            "coalesce(json_agg(t0.texts), '[]')::text".to_owned()
+        }
+    };
+    let checked = sql.check(write);
+    let returned = std::mem::take(&mut sql.text);
+
+    sql.push("WITH t0 AS (").action(write, &returned).push(") SELECT ");
+    if checked {
+        sql.push("CASE WHEN bool_and(t0.").push(PASSED).push(") IS NOT FALSE THEN ");
+    }
+    sql.text.push_str(&result);
+    sql.push(if checked { " END" } else { "" }).push(" FROM t0 GROUP BY ()");
+    sql.finish()
+}
+
+/// Builds a response after the writes, so that its relationships see them. Its data are the written
+/// rows as an array, and the count of affected rows.
+pub(crate) fn response(relation: &Relation, json: &Json) -> Result<Template, Error> {
+    let mut sql = Writer { affected_rows: Some(Param::Data(1)), ..Writer::default() };
+    sql.push("SELECT ").json(json, TARGET).push(" FROM unnest(").param(&Param::Data(0));
+    sql.push("::").relation(relation).push("[]) t0 GROUP BY ()");
+    sql.finish()
+}
+
+impl Writer<'_> {
+    /// Adds a column that says whether the row passes, unless every row does.
+    fn check(&mut self, write: &Write) -> bool {
+        let upsert = match &write.action {
+            Action::Insert { on_conflict, .. } => {
+                on_conflict.as_deref().filter(|it| !it.assignments.is_empty())
+            }
+            _ => None,
+        };
+        if write.check.is_true() && upsert.is_none_or(|upsert| upsert.check.is_true()) {
+            return false;
+        }
+        self.push(", (");
+        match upsert {
+            None => self.filter(&write.check, TARGET),
+            Some(upsert) => {
+                self.push("CASE WHEN ").was_inserted(&write.relation, upsert).push(" THEN ");
+                self.filter(&write.check, TARGET).push(" ELSE ").filter(&upsert.check, TARGET).push(" END")
+            }
+        };
+        self.push(") IS TRUE AS ").push(PASSED);
+        true
+    }
+
+    fn was_inserted(&mut self, relation: &Relation, upsert: &OnConflict) -> &mut Self {
+        if !relation.partitioned {
+            return self.push("t0.xmax = 0");
+        }
+        // A partitioned table returns no xmax. The subquery sees the table as it was before the statement.
+        self.push("NOT EXISTS (SELECT 1 FROM ").relation(relation).push(" t1 WHERE ");
+        self.separated(" AND ", &upsert.key, |sql, key| {
+            _ = sql.column(1, &key.name).push(" = ").column(0, &key.name)
+        });
+        self.push(")")
+    }
+
+    fn action(&mut self, write: &Write, returned: &str) -> &mut Self {
+        match &write.action {
+            Action::Insert { columns, presets, on_conflict } => {
+                self.push("INSERT INTO ").relation(&write.relation).push(" AS t0").new_rows(columns, presets);
+                if let Some(on_conflict) = on_conflict {
+                    self.on_conflict(on_conflict);
+                }
+            }
+            Action::Update { assignments, filter } if assignments.is_empty() => {
+                self.text.extend(["SELECT ", returned]);
+                return self.push(" FROM ").relation(&write.relation).push(" t0").condition(filter);
+            }
+            Action::Update { assignments, filter } => {
+                self.push("UPDATE ")
+                    .relation(&write.relation)
+                    .push(" t0")
+                    .assignments(assignments)
+                    .condition(filter);
+            }
+            Action::Delete { filter } => {
+                self.push("DELETE FROM ").relation(&write.relation).push(" t0").condition(filter);
+            }
+        }
+        self.text.extend([" RETURNING ", returned]);
+        self
+    }
+
+    fn condition(&mut self, filter: &Filter) -> &mut Self {
+        self.push(" WHERE ").filter(filter, TARGET)
+    }
+
+    fn assignments(&mut self, assignments: &[Assignment]) -> &mut Self {
+        self.push(" SET ").separated(", ", assignments, |sql, (column, value)| {
+            sql.identifier(&column.name).push(" = ").expr(value, TARGET);
+        })
+    }
+
+    /// The values come as one array for each column, so the text is the same for any number of rows.
+    fn new_rows(&mut self, columns: &[(Arc<Column>, Given)], presets: &[Assignment]) {
+        let mut names = columns.iter().map(|(it, _)| it).chain(presets.iter().map(|(it, _)| it)).peekable();
+        if names.peek().is_some() {
+            self.push(" (").separated(", ", names, |sql, column| _ = sql.identifier(&column.name)).push(")");
+        }
+        let mut arrays = 0;
+        self.push(" SELECT ").separated(", ", columns, |sql, (column, given)| {
+            let values = arrays;
+            arrays += if *given == Given::Sometimes { 2 } else { 1 };
+            match (&column.fallback, given) {
+                (Fallback::Expression(default), Given::Sometimes) => {
+                    sql.push("CASE WHEN ").numbered("v.c", values + 1).push(" IS NOT NULL THEN ");
+                    sql.typed(&column.ty, |sql| sql.numbered("v.c", values));
+                    sql.text.extend([" ELSE (", default, ")"]);
+                    sql.cast(&column.ty).push(" END")
+                }
+                _ => sql.typed(&column.ty, |sql| sql.numbered("v.c", values)),
+            };
+        });
+        self.push(if columns.is_empty() || presets.is_empty() { "" } else { ", " });
+        self.separated(", ", presets, |sql, (_, value)| _ = sql.expr(value, TARGET));
+        if columns.is_empty() {
+            self.push(" FROM generate_series(1, ").param(&Param::Data(0)).push("::int4)");
+            return;
+        }
+        self.push(" FROM unnest(")
+            .separated(", ", 0..arrays, |sql, at| _ = sql.param(&Param::Data(at)).push("::text[]"));
+        self.push(") v (").separated(", ", 0..arrays, |sql, at| _ = sql.numbered("c", at)).push(")");
+    }
+
+    fn on_conflict(&mut self, on_conflict: &OnConflict) {
+        self.push(" ON CONFLICT ON CONSTRAINT ").identifier(&on_conflict.constraint.name);
+        if on_conflict.assignments.is_empty() {
+            self.push(" DO NOTHING");
+        } else {
+            self.push(" DO UPDATE").assignments(&on_conflict.assignments).condition(&on_conflict.filter);
+        }
+    }
+}
