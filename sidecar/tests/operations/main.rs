@@ -1,0 +1,11 @@
+//! What an operator meets, against the real binary: authentication, files, commands and telemetry.
+
+mod authentication;
+mod check;
+mod key_sets;
+mod logs_and_metrics;
+mod shell;
+mod support;
+mod top;
+mod traces;
+mod webhook;

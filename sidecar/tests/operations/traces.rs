@@ -1,0 +1,172 @@
+use std::sync::{Arc, Mutex};
+
+use axum::Router;
+use axum::body::Bytes;
+use axum::routing::post;
+use graphql_tx_testkit::{Launch, Sidecar, Socket, code, eventually, free_port};
+use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceRequest;
+use opentelemetry_proto::tonic::common::v1::{KeyValue, any_value};
+use opentelemetry_proto::tonic::trace::v1::{ResourceSpans, Span, status::StatusCode};
+use prost::Message;
+use serde_json::json;
+
+use crate::support::*;
+
+const APP_SPAN: [u8; 8] = [0xAB; 8];
+
+/// A real OTLP/HTTP receiver.
+#[derive(Clone, Default)]
+pub struct Collector(Arc<Mutex<Vec<ResourceSpans>>>);
+
+impl Collector {
+    pub async fn attach(&self, launch: Launch) -> Launch {
+        let collector = self.clone();
+        let receive = move |body: Bytes| async move {
+            let request = ExportTraceServiceRequest::decode(body).expect("the body is OTLP");
+            collector.0.lock().expect("no panic").extend(request.resource_spans);
+        };
+        exporting_to(launch, &serve(Router::new().route("/v1/traces", post(receive))).await)
+    }
+
+    pub fn received(&self) -> Vec<ResourceSpans> {
+        self.0.lock().expect("no panic").clone()
+    }
+
+    fn spans(&self, trace: u8) -> Vec<Span> {
+        let spans = self.received().into_iter().flat_map(|it| it.scope_spans).flat_map(|it| it.spans);
+        spans.filter(|span| span.trace_id == [trace; 16]).collect()
+    }
+
+    /// The app's child, and its children in order. A `!` marks an error.
+    async fn tree(&self, trace: u8) -> (Span, String) {
+        let root = || self.spans(trace).into_iter().find(|span| span.parent_span_id == APP_SPAN);
+        eventually("the trace's root arrives", async || root().is_some()).await;
+        let (root, mut children) = (root().expect("it arrived"), self.spans(trace));
+        children.retain(|span| span.parent_span_id == root.span_id);
+        children.sort_by_key(|span| span.start_time_unix_nano);
+        assert!(children.iter().all(|child| child.end_time_unix_nano <= root.end_time_unix_nano));
+        let name = |span: &Span| {
+            let failed = span.status.as_ref().is_some_and(|status| status.code() == StatusCode::Error);
+            format!("{}{}", span.name.trim_start_matches("graphql_tx."), if failed { "!" } else { "" })
+        };
+        let tree = format!("{}({})", name(&root), children.iter().map(name).collect::<Vec<_>>().join(" "));
+        (root, tree)
+    }
+}
+
+fn exporting_to(launch: Launch, address: &str) -> Launch {
+    launch
+        .variable("OTEL_EXPORTER_OTLP_ENDPOINT", &format!("http://{address}"))
+        .variable("OTEL_BSP_SCHEDULE_DELAY", "20")
+}
+
+fn traceparent(trace: u8) -> String {
+    format!("00-{}-{}-01", format!("{trace:02x}").repeat(16), "ab".repeat(8))
+}
+
+fn text<'a>(attributes: &'a [KeyValue], key: &str) -> &'a str {
+    match attributes.iter().find(|it| it.key == key).and_then(|it| it.value.as_ref()?.value.as_ref()) {
+        Some(any_value::Value::StringValue(text)) => text,
+        _ => "",
+    }
+}
+
+async fn depositing(sidecar: &Sidecar, trace: u8) -> Socket {
+    let mut socket = sidecar.begin(json!({"headers": {"traceparent": traceparent(trace)}})).await;
+    socket.data(&deposit(1, 1)).await;
+    socket
+}
+
+#[tokio::test]
+async fn each_ending_has_its_span_tree() {
+    let collector = Collector::default();
+    let launch = launch(&bank().await).config(json!({"transactions": {"idleTimeout": "3s"}}));
+    let sidecar = collector.attach(launch).await.start().await;
+    depositing(&sidecar, 1).await.commit().await;
+    depositing(&sidecar, 2).await.abort().await;
+    assert_eq!(code(&depositing(&sidecar, 3).await.receive().await), "transaction-timeout");
+    depositing(&sidecar, 4).await.execute(&deposit(1, -500)).await;
+    drop(depositing(&sidecar, 5).await);
+
+    for (trace, outcome, expected) in [
+        (1, "committed", "transaction(pool_wait BEGIN mutation COMMIT)"),
+        (2, "aborted", "transaction(pool_wait BEGIN mutation ROLLBACK)"),
+        (3, "timeout", "transaction!(pool_wait BEGIN mutation ROLLBACK)"),
+        (4, "failed", "transaction!(pool_wait BEGIN mutation mutation! ROLLBACK)"),
+        (5, "disconnected", "transaction!(pool_wait BEGIN mutation ROLLBACK)"),
+    ] {
+        let (root, tree) = collector.tree(trace).await;
+        assert_eq!((text(&root.attributes, "graphql_tx.transaction.outcome"), &*tree), (outcome, expected));
+    }
+    let (idle, _) = collector.tree(3).await;
+    assert!(
+        idle.end_time_unix_nano - idle.start_time_unix_nano >= 3_000_000_000,
+        "the span covers the idle time"
+    );
+    assert!(
+        collector.spans(1).iter().any(|span| text(&span.attributes, "graphql.operation.name") == "Deposit")
+    );
+}
+
+#[tokio::test]
+async fn http_and_upgrade_headers_join_the_trace_and_shutdown_flushes_it() {
+    let collector = Collector::default();
+    let launch = collector.attach(launch(&bank().await).arguments(&["--instance", "shop-a"])).await;
+    let launch = launch.variable("OTEL_BSP_SCHEDULE_DELAY", "3600000").variable("OTEL_SERVICE_NAME", "shop");
+    let mut sidecar = launch.variable("OTEL_RESOURCE_ATTRIBUTES", "k8s.namespace.name=prod").start().await;
+    sidecar.request(&[("traceparent", &traceparent(1))], json!({"query": deposit(1, 1)})).await;
+    sidecar.request(&[("traceparent", &traceparent(2))], json!({"query": "{ account { id } }"})).await;
+    let unsampled = traceparent(4).replace("-01", "-00");
+    sidecar.request(&[("traceparent", &unsampled)], json!({"query": deposit(1, 1)})).await;
+    let parent = traceparent(3);
+    let socket =
+        Socket::connect(&sidecar.address, "/v1/graphql", "graphql-tx", &[("traceparent", &parent)]).await;
+    let mut socket = socket.unwrap();
+    socket.init(json!({})).await;
+    socket.commit().await;
+    sidecar.signal("TERM");
+    assert!(sidecar.exit_status().await.success());
+
+    assert_eq!(collector.tree(1).await.1, "transaction(pool_wait BEGIN mutation COMMIT)");
+    assert_eq!(collector.tree(2).await.1, "query()");
+    assert_eq!(collector.tree(3).await.1, "transaction(pool_wait BEGIN COMMIT)");
+    assert_eq!(collector.spans(4), []);
+    let resource = collector.received().remove(0).resource.unwrap().attributes;
+    let named = ["service.name", "service.instance.id", "k8s.namespace.name"].map(|key| text(&resource, key));
+    assert_eq!(named, ["shop", "shop-a", "prod"]);
+}
+
+#[tokio::test]
+async fn the_standard_variables_turn_traces_off() {
+    let (collector, database) = (Collector::default(), bank().await);
+    for (name, value) in [("OTEL_SDK_DISABLED", "true"), ("OTEL_TRACES_EXPORTER", "none")] {
+        let mut sidecar = collector.attach(launch(&database)).await.variable(name, value).start().await;
+        depositing(&sidecar, 1).await.commit().await;
+        sidecar.signal("TERM");
+        sidecar.exit_status().await;
+        assert_eq!(collector.received(), []);
+    }
+}
+
+#[tokio::test]
+async fn a_dead_or_hung_collector_holds_up_neither_commits_nor_shutdown() {
+    let database = bank().await;
+    let hung = serve(Router::new().fallback(std::future::pending::<()>)).await;
+    for (address, is_dead) in [(format!("127.0.0.1:{}", free_port()), true), (hung, false)] {
+        // If anything waited for this timeout, the test would give up first.
+        let launch =
+            exporting_to(launch(&database), &address).variable("OTEL_EXPORTER_OTLP_TIMEOUT", "3600000");
+        let mut sidecar = launch.variable("OTEL_BSP_MAX_QUEUE_SIZE", "8").start().await;
+        for _ in 0..20 {
+            depositing(&sidecar, 1).await.commit().await;
+        }
+        if is_dead {
+            let counted = async || metric(&sidecar, "graphql_tx_spans_unexported_total").await > 0.0;
+            eventually("lost spans are counted", counted).await;
+        }
+        sidecar.signal("TERM");
+        assert!(sidecar.exit_status().await.success());
+        assert_eq!(sidecar.logs().matches("does not take spans").count(), usize::from(is_dead));
+    }
+    assert_eq!(database.text(BALANCES).await, "140,100");
+}
