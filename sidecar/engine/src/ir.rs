@@ -270,6 +270,14 @@ impl Json {
         Some(())
     }
 
+    /// The text, with these results of the steps.
+    pub fn complete(&self, results: &[String]) -> Option<String> {
+        self.render(&|part| match part {
+            Self::Step(step) => results.get(*step).map(String::as_str),
+            _ => None,
+        })
+    }
+
     pub fn constant(&self) -> Option<String> {
         self.render(&|_| None)
     }

@@ -27,7 +27,7 @@ mod values;
 pub use api::Api;
 pub use error::{Code, Error};
 pub use metadata::Metadata;
-pub use operation::{Needs, Operation, OperationKind, Output, TableId};
+pub use operation::{Needs, Operation, OperationKind, Output, TableId, TwoPhase, Verdict};
 pub use problem::Problem;
 pub use request::Request;
 pub use session::{ADMIN_ROLE, Session};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use apollo_compiler::ast::OperationType;
 use graphql_tx_config::Limits;
 
-use crate::ir::Json;
+use crate::ir::{Json, Param};
 use crate::mutate::{Change, Context, Insert, InsertPlan, Runner};
 use crate::plan::{Plan, Step};
 use crate::schema::Schema;
@@ -60,6 +60,21 @@ pub struct Output {
     pub written: Option<Vec<TableId>>,
 }
 
+/// The part that a mutation plays in two-phase commit.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum TwoPhase {
+    /// Running it performs the `mutation` selection, and gives that selection's JSON.
+    Prepare,
+    /// With the ids of the transactions, in the order of the fields. Running it does nothing.
+    Decide(Vec<(Verdict, String)>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Commit,
+    Rollback,
+}
+
 /// A step of the plan, bound.
 enum Task {
     Select(Statement),
@@ -71,6 +86,7 @@ enum Task {
 pub struct Operation {
     plan: Arc<Plan>,
     tasks: Vec<Task>,
+    two_phase: Option<TwoPhase>,
     /// Its role runs as a Postgres role, which only a transaction can take on.
     has_database_role: bool,
 }
@@ -85,10 +101,20 @@ impl Operation {
         has_database_role: bool,
     ) -> Result<Self, Error> {
         let slots = plan.fill(&request.variables)?;
+        let bindings = Bindings { slots: &slots, session };
+        let decision =
+            |(verdict, id): &(Verdict, Param)| Ok((*verdict, bindings.text(id)?.unwrap_or_default()));
+        let two_phase = match plan.two_phase.as_ref().map(|plan| &plan.decisions[..]) {
+            None => None,
+            Some([]) => Some(TwoPhase::Prepare),
+            Some(decisions) => {
+                Some(TwoPhase::Decide(decisions.iter().map(decision).collect::<Result<_, Error>>()?))
+            }
+        };
         let tasks = match &plan.steps[..] {
             [] => Vec::new(),
             [Step::Select(only)] => {
-                vec![Task::Select(only.bind(Bindings { slots: &slots, session }, Vec::new())?)]
+                vec![Task::Select(only.bind(bindings, Vec::new())?)]
             }
             steps => {
                 let context = Arc::new(Context { schema: schema.clone(), slots, session: session.clone() });
@@ -101,7 +127,7 @@ impl Operation {
                 steps.iter().map(task).collect::<Result<_, _>>()?
             }
         };
-        Ok(Self { plan, tasks, has_database_role })
+        Ok(Self { plan, tasks, two_phase, has_database_role })
     }
 
     pub fn kind(&self) -> OperationKind {
@@ -115,6 +141,21 @@ impl Operation {
     /// The level of `@isolation`: `READ_COMMITTED`, `REPEATABLE_READ` or `SERIALIZABLE`.
     pub fn isolation(&self) -> Option<&str> {
         self.plan.isolation
+    }
+
+    /// The keys of the response's `data`, in order.
+    pub fn keys(&self) -> Vec<&str> {
+        self.plan.keys.iter().map(|key| &**key).collect()
+    }
+
+    pub fn two_phase(&self) -> Option<&TwoPhase> {
+        self.two_phase.as_ref()
+    }
+
+    /// The `data` of a two-phase operation, given as JSON the id of a prepare or the result of each decision.
+    pub fn two_phase_data(&self, results: &[String]) -> String {
+        let data = self.plan.two_phase.as_ref().and_then(|plan| plan.response.complete(results));
+        data.unwrap_or_else(|| "null".to_owned())
     }
 
     pub fn needs(&self) -> Needs {
@@ -172,10 +213,7 @@ impl Operation {
         }
         let data = match &self.plan.response {
             Json::Step(_) => results.pop(),
-            response => response.render(&|part| match part {
-                Json::Step(step) => results.get(*step).map(String::as_str),
-                _ => None,
-            }),
+            response => response.complete(&results),
         };
         Ok(Output {
             data: data.ok_or_else(|| Error::new(Code::Unexpected, "a part of the response is missing"))?,

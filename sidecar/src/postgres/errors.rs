@@ -32,7 +32,7 @@ pub(super) fn to_error(error: &sqlx::Error) -> Error {
         "23514" | "42501" => Code::PermissionError,
         "25006" => Code::NotSupported,
         "22025" => Code::BadRequest,
-        "42P10" => Code::ConstraintError,
+        "42P10" | "42704" | "42830" => Code::ConstraintError,
         state if state.starts_with("22") => Code::DataException,
         state if state.starts_with("23") => Code::ConstraintViolation,
         state if state.starts_with("54") => Code::LimitExceeded,

@@ -92,6 +92,7 @@ pub(crate) fn build<'a>(
             functions: Vec::new(),
             naming: naming.unwrap_or_default(),
             stringify_numbers: settings.stringify_numeric_types,
+            two_phase: settings.two_phase_commit.enabled,
             by_name: HashMap::new(),
             renamed: HashMap::new(),
         },
@@ -104,6 +105,7 @@ pub(crate) fn build<'a>(
         root_names: Default::default(),
         problems,
     };
+    builder.reserve_roots();
     builder.claim_scalars(tracked);
     builder.add_enums(tracked, enum_rows);
     builder.add_tables(tracked);
@@ -120,6 +122,15 @@ pub(crate) fn build<'a>(
 }
 
 impl Builder<'_> {
+    /// The root fields that are not of tables or functions.
+    fn reserve_roots(&mut self) {
+        if self.model.two_phase {
+            for name in ["prepare_transaction", "commit_transaction", "rollback_transaction"] {
+                _ = self.root_names[1].claim(&name.into(), &"two-phase commit".into());
+            }
+        }
+    }
+
     /// Clients name scalars in their variables, so a scalar keeps its name before any table.
     fn claim_scalars(&mut self, tracked: &[Tracked<'_>]) {
         let columns = tracked.iter().flat_map(|tracked| &tracked.table.columns).map(|column| column.type_oid);
@@ -131,6 +142,7 @@ impl Builder<'_> {
         }
         let mut types: Vec<_> = self.types.in_use().cloned().collect();
         types.extend(["int4", "text", "bool"].map(PgType::built_in));
+        types.extend(self.model.two_phase.then(|| PgType::built_in("json")));
         types.extend(types.iter().flat_map(operators::operand_types).collect::<Vec<_>>());
         let built_in: Name = "a built-in type".into();
         let naming = &self.model.naming;

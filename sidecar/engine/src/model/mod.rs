@@ -29,6 +29,7 @@ pub(crate) struct Model {
     pub functions: Vec<RootFunction>,
     pub naming: Naming,
     pub stringify_numbers: bool,
+    pub two_phase: bool,
     by_name: HashMap<Qualified, usize>,
     /// The types that could not have their usual names.
     renamed: HashMap<(usize, Part), Name>,

@@ -9,7 +9,7 @@ use super::{Model, Name};
 pub(crate) const STATISTICS: [&str; 10] =
     ["avg", "max", "min", "stddev", "stddev_pop", "stddev_samp", "sum", "var_pop", "var_samp", "variance"];
 
-pub(super) const FIXED_TYPES: [&str; 13] = [
+pub(super) const FIXED_TYPES: [&str; 15] = [
     "Boolean",
     "Float",
     "ID",
@@ -20,6 +20,8 @@ pub(super) const FIXED_TYPES: [&str; 13] = [
     "subscription_root",
     "order_by",
     "cursor_ordering",
+    "graphql_Preparation",
+    "graphql_Prepare",
     "graphql_tx_isolation_level",
     "graphql_tx_lock_mode",
     "graphql_tx_lock_wait",

@@ -52,6 +52,11 @@ impl PgType {
         Self::base(BUILT_IN, name)
     }
 
+    /// Text that the schema shows as GraphQL's `ID`.
+    pub fn id() -> Arc<Self> {
+        Self::renamed(BUILT_IN, "text", "ID".into(), Kind::Text)
+    }
+
     /// Another type of the same extension.
     pub fn sibling(&self, name: &str) -> Arc<Self> {
         Self::base(&self.schema, name)

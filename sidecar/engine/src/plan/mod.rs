@@ -16,6 +16,7 @@ mod query;
 mod root;
 mod rows;
 mod selection;
+mod two_phase;
 mod variables;
 
 use std::collections::HashMap;
@@ -29,9 +30,11 @@ use serde_json::{Map, Value};
 pub(crate) use self::cache::PlanCache;
 use self::document::Document;
 pub(crate) use self::input::Input;
+use self::two_phase::{Phases, TwoPhasePlan};
 pub(crate) use self::variables::Pattern;
 use self::variables::{Guard, Slot};
 use crate::ir::Json;
+use crate::model::Name;
 use crate::mutate::{Change, InsertPlan};
 use crate::schema::{Schema, TypeId};
 use crate::sql::{self, Template};
@@ -50,6 +53,9 @@ pub(crate) struct Plan {
     pub response: Json,
     /// For a subscription, what its one step selects.
     pub live: Option<Json>,
+    pub two_phase: Option<TwoPhasePlan>,
+    /// Of the response.
+    pub keys: Vec<Name>,
     guards: Vec<Guard>,
     slots: Vec<Slot>,
     /// Roughly the bytes that it holds.
@@ -76,6 +82,11 @@ impl Plan {
             return Err(Error::invalid(format!("this role has no {}s", kind.keyword())));
         }
         let mut response = planner.root(&root, &[&operation.selection_set])?;
+        let keys = match &response {
+            Json::Object(fields) => fields.iter().map(|(key, _)| key.clone()).collect(),
+            _ => Vec::new(),
+        };
+        let two_phase = planner.two_phase(&mut response)?;
         let mut live = None;
         if kind != OperationKind::Mutation && response.constant().is_none() {
             let step = planner.step(Step::Select(sql::read(&response)?));
@@ -93,7 +104,7 @@ impl Plan {
             + request.query.len();
         let Planner { steps, guards, slots, .. } = planner;
         let name = operation.name.as_ref().map(ToString::to_string);
-        Ok(Self { kind, name, isolation, steps, response, live, guards, slots, weight })
+        Ok(Self { kind, name, isolation, steps, response, live, two_phase, keys, guards, slots, weight })
     }
 
     fn fits(&self, variables: &Map<String, Value>) -> bool {
@@ -133,6 +144,7 @@ pub(crate) struct Planner<'a> {
     max_work: usize,
     /// The filter being read chooses rows to change.
     guarding_write: bool,
+    phases: Phases,
     exported: Option<Valid<apollo_compiler::Schema>>,
     introspection_bytes: usize,
 }
@@ -151,6 +163,7 @@ impl<'a> Planner<'a> {
             work: 0,
             max_work: (limits.max_tokens as usize).max(Limits::default().max_tokens as usize),
             guarding_write: false,
+            phases: Phases::default(),
             exported: None,
             introspection_bytes: 0,
         }

@@ -7,7 +7,7 @@ use super::{Planner, Step};
 use crate::ir::{Expr, Filter, Json, Lock, Rows, Source};
 use crate::model::RootKind;
 use crate::schema::{Meaning, TypeId};
-use crate::{Error, OperationKind, sql};
+use crate::{Error, OperationKind, Verdict, sql};
 
 impl<'a> Planner<'a> {
     /// A query's JSON becomes one statement afterwards. A mutation's fields are each a step.
@@ -26,7 +26,11 @@ impl<'a> Planner<'a> {
         {
             return Err(Error::invalid("@lock applies only to a table's list and its field by primary key"));
         }
+        self.phases.ordinary += usize::from(!matches!(field.meaning, Meaning::Word(_)));
         match field.meaning {
+            Meaning::Word("prepare_transaction") => self.prepare_field(&field),
+            Meaning::Word("commit_transaction") => self.decision_field(Verdict::Commit, &field),
+            Meaning::Word("rollback_transaction") => self.decision_field(Verdict::Rollback, &field),
             Meaning::Root(table, kind) => self.table_field(table, kind, &field),
             Meaning::Function(function) | Meaning::FunctionAggregate(function) => {
                 self.function_field(function, &field)

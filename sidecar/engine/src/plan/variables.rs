@@ -188,7 +188,8 @@ impl<'a> Planner<'a> {
         // Before Hasura had typed arrays, text[] was the scalar _text.
         let is_old_array = place.lists == 1
             && matches!(&place.id, TypeId::Scalar(item) if declared.inner_named_type().strip_prefix('_') == Some(&item.name));
-        if is_old_array || declared.is_assignable_to(&expected) {
+        let is_id = declared.to_string() == "String!" && expected.inner_named_type() == "ID";
+        if is_old_array || is_id || declared.is_assignable_to(&expected) {
             return Ok(());
         }
         let ast::VariableDefinition { name, ty, .. } = definition;

@@ -10,6 +10,9 @@ use crate::model::{Function, Part, RootKind};
 impl Schema {
     pub fn arguments(&self, owner: &TypeId, field: &Member) -> Vec<Member> {
         match (owner, field.meaning) {
+            (_, Meaning::Word("commit_transaction" | "rollback_transaction")) => {
+                vec![super::two_phase::transaction_id()]
+            }
             (_, Meaning::Root(table, kind)) => self.root_arguments(table, kind),
             (_, Meaning::Function(at) | Meaning::FunctionAggregate(at)) => {
                 let function = &self.model.functions[at];

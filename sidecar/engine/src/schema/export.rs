@@ -43,7 +43,7 @@ impl Schema {
         document.definitions.extend(DIRECTIVES.map(|directive| exporter.directive(directive)));
         let mut types = BTreeMap::new();
         while let Some((name, id)) = exporter.waiting.pop() {
-            if !matches!(&*name, "Boolean" | "Float" | "Int" | "String") {
+            if !matches!(&*name, "Boolean" | "Float" | "ID" | "Int" | "String") {
                 types.insert(name.clone(), exporter.definition(ast_name(&name), &id));
             }
         }

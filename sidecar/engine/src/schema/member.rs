@@ -12,6 +12,9 @@ pub(crate) enum TypeId {
     Root(OperationKind),
     /// The root fields, if the source's customization puts them under one field.
     Namespace(OperationKind),
+    /// The result of `prepare_transaction`, and the mutation fields within it.
+    Preparation,
+    Prepare,
     /// A scalar, or the enum of an enum table.
     Scalar(Arc<PgType>),
     Comparison(Arc<PgType>),

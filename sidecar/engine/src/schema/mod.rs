@@ -9,6 +9,7 @@ mod filters;
 mod member;
 mod outputs;
 mod roots;
+mod two_phase;
 mod writes;
 
 use std::collections::HashMap;
@@ -53,6 +54,8 @@ impl Schema {
                     if *kind == OperationKind::Mutation { "mutation_frontend" } else { kind.keyword() };
                 derived(naming.namespace().unwrap_or_default(), words)
             }
+            TypeId::Preparation => "graphql_Preparation".into(),
+            TypeId::Prepare => "graphql_Prepare".into(),
             TypeId::Scalar(ty) => ty.scalar.clone(),
             TypeId::Comparison(ty) => match ty.kind {
                 Kind::Array(_) => derived(&ty.scalar, "array_comparison_exp"),
@@ -71,6 +74,8 @@ impl Schema {
     fn define(&self, id: &TypeId) -> Definition {
         let (shape, members) = match id {
             TypeId::Root(kind) => (Shape::Object, self.root(*kind)),
+            TypeId::Preparation => (Shape::Object, two_phase::preparation()),
+            TypeId::Prepare => (Shape::Object, self.source_roots(OperationKind::Mutation)),
             TypeId::Namespace(kind) => (Shape::Object, self.root_fields(*kind)),
             TypeId::Scalar(ty) => match &ty.kind {
                 Kind::Enum(table) => {

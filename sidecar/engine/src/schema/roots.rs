@@ -6,6 +6,15 @@ use crate::model::{Part, RootKind};
 
 impl Schema {
     pub(super) fn root(&self, kind: OperationKind) -> Vec<Member> {
+        let mut members = self.source_roots(kind);
+        if kind == OperationKind::Mutation && !members.is_empty() {
+            members.extend(self.two_phase_roots());
+        }
+        members
+    }
+
+    /// The fields of tables and functions, in their namespace if they have one.
+    pub(super) fn source_roots(&self, kind: OperationKind) -> Vec<Member> {
         let fields = self.root_fields(kind);
         match self.model.naming.namespace() {
             Some(name) if !fields.is_empty() => {

@@ -42,25 +42,32 @@ impl Writer<'_> {
     }
 }
 
-impl Template {
-    pub fn bind(&self, bindings: Bindings<'_>, mut data: Vec<String>) -> Result<Statement, Error> {
+impl Bindings<'_> {
+    pub fn text(self, param: &Param) -> Result<Option<String>, Error> {
         let variable = |name: &str| {
-            let value = bindings.session.variables.get(name);
+            let value = self.session.variables.get(name);
             value.ok_or_else(|| Error::new(Code::NotFound, format!("the session variable {name} is missing")))
         };
-        let value = |param: &Param| {
-            Ok(match param {
-                Param::Constant(text) => text.as_deref().map(str::to_owned),
-                Param::Slot(slot) => bindings.slots.get(*slot).cloned().flatten(),
-                Param::Session(name) => Some(variable(name)?.clone()),
-                Param::SessionList(name) => Some(values::session_list(variable(name)?)),
-                Param::WholeSession => Some(bindings.session.variables_json()),
-                Param::Data(at) => data.get_mut(*at).map(std::mem::take),
-            })
+        Ok(match param {
+            Param::Constant(text) => text.as_deref().map(str::to_owned),
+            Param::Slot(slot) => self.slots.get(*slot).cloned().flatten(),
+            Param::Session(name) => Some(variable(name)?.clone()),
+            Param::SessionList(name) => Some(values::session_list(variable(name)?)),
+            Param::WholeSession => Some(self.session.variables_json()),
+            Param::Data(_) => None,
+        })
+    }
+}
+
+impl Template {
+    pub fn bind(&self, bindings: Bindings<'_>, mut data: Vec<String>) -> Result<Statement, Error> {
+        let text = |param: &Param| match param {
+            Param::Data(at) => Ok(data.get_mut(*at).map(std::mem::take)),
+            other => bindings.text(other),
         };
         Ok(Statement {
             sql: self.sql.clone(),
-            params: self.params.iter().map(value).collect::<Result<_, Error>>()?,
+            params: self.params.iter().map(text).collect::<Result<_, _>>()?,
         })
     }
 
