@@ -2,7 +2,7 @@
 
 use clap::Args;
 use graphql_tx_config::Settings;
-use graphql_tx_engine::Api;
+use graphql_tx_engine::{Api, Problem};
 
 use super::output::print;
 use crate::cli::{ApiFlags, DatabaseFlags, SecretFlags};
@@ -29,13 +29,17 @@ pub async fn run(flags: Flags) -> Result<(), String> {
     let api = load_api(&flags.api, &flags.database, &settings).await?;
 
     for problem in api.problems() {
-        print(&format!("{}: {}", if problem.inconsistent { "problem" } else { "notice" }, problem.message))?;
+        print(&describe(problem))?;
     }
     match api.problems().iter().filter(|problem| problem.inconsistent || flags.strict).count() {
         0 => print("ok: the settings and the metadata fit the database"),
         1 => Err("1 entry would not be served as written".to_owned()),
         count => Err(format!("{count} entries would not be served as written")),
     }
+}
+
+pub fn describe(problem: &Problem) -> String {
+    format!("{}: {}", if problem.inconsistent { "problem" } else { "notice" }, problem.message)
 }
 
 pub async fn load_api(

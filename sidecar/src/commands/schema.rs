@@ -3,7 +3,7 @@
 use clap::Args;
 use graphql_tx_engine::{ADMIN_ROLE, Session};
 
-use super::check::load_api;
+use super::check::{describe, load_api};
 use super::output::print;
 use crate::cli::{ApiFlags, DatabaseFlags};
 use crate::inputs::Inputs;
@@ -25,11 +25,15 @@ pub struct Flags {
 pub async fn run(flags: Flags) -> Result<(), String> {
     let settings = Inputs::default().settings(&flags.api)?;
     let api = load_api(&flags.api, &flags.database, &settings).await?;
-    for problem in api.problems().iter().filter(|problem| problem.inconsistent) {
-        eprintln!("problem: {}", problem.message);
+    for problem in api.problems() {
+        eprintln!("{}", describe(problem));
     }
     let mut session =
         Session { role: flags.role.clone(), backend_only: flags.backend_only, ..Session::admin() };
     session.variables.insert("x-hasura-role".to_owned(), flags.role);
-    print(api.sdl(&session).map_err(|error| error.message)?.trim_end())
+    let sdl = api.sdl(&session).map_err(|error| error.message)?;
+    if sdl.contains("no_queries_available") {
+        eprintln!("notice: the role {:?} can query nothing", session.role);
+    }
+    print(sdl.trim_end())
 }

@@ -118,4 +118,7 @@ async fn schema_prints_what_a_role_sees() {
         anonymous.contains("type account {\n  id: Int!\n}") && !anonymous.contains("balance"),
         "{anonymous}"
     );
+
+    let misspelt = run_on(&database, &["schema", "--metadata", &path, "--role", "usr"]).await;
+    assert_eq!(misspelt.stderr, "notice: the role \"usr\" can query nothing\n");
 }
