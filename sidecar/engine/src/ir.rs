@@ -50,7 +50,7 @@ pub(crate) enum Expr {
         distinct: bool,
     },
     /// A value of the first of other rows, or an aggregate of them all.
-    Over(Box<Rows>, Box<Expr>),
+    Over(Arc<Rows>, Box<Expr>),
 }
 
 impl Expr {
@@ -215,7 +215,7 @@ pub(crate) enum Json {
     /// About the first of these rows; null if there is none.
     First(Box<Rows>, Box<Json>),
     /// About these rows as a group: aggregates, and the three below.
-    Group(Box<Rows>, Box<Json>),
+    Group(Arc<Rows>, Box<Json>),
     /// A list, with one item for each row of the group.
     Each(Box<Json>),
     /// About the group's only row; null if there is none.

@@ -96,7 +96,7 @@ impl<'a> Planner<'a> {
             let aggregate = planner.aggregate_of(target, function, &fields, "arguments")?;
             let ty = PgType::built_in(if function == "count" { "int4" } else { "bool" });
             planner.comparisons(
-                &Expr::Over(Box::new(rows), Box::new(aggregate)),
+                &Expr::Over(Arc::new(rows), Box::new(aggregate)),
                 &ty,
                 fields.required("predicate")?,
             )

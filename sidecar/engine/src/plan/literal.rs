@@ -30,7 +30,7 @@ impl<'a> Planner<'a> {
             ast::Value::List(items) => return self.list_pattern(items, ty),
             ast::Value::Object(fields) => return self.object_pattern(fields, ty),
             ast::Value::Null | ast::Value::Variable(_) => Value::Null,
-            ast::Value::Enum(name) => name.as_str().into(),
+            ast::Value::Enum(name) => self.spend_on(name)?.into(),
             ast::Value::String(text) => {
                 if let Some(ty) = ty.filter(|ty| self.is_enum(&ty.id)) {
                     let name = self.schema.name(&ty.id);
@@ -38,11 +38,10 @@ impl<'a> Planner<'a> {
                         "a value of the enum {name} is written without quotes"
                     )));
                 }
-                self.spend(text.len() / 128)?;
-                text.as_str().into()
+                self.spend_on(text)?.into()
             }
-            ast::Value::Int(digits) => number(digits.as_str()),
-            ast::Value::Float(digits) => number(digits.as_str()),
+            ast::Value::Int(digits) => number(self.spend_on(digits.as_str())?),
+            ast::Value::Float(digits) => number(self.spend_on(digits.as_str())?),
             ast::Value::Boolean(truth) => (*truth).into(),
         }))
     }
@@ -84,7 +83,10 @@ impl<'a> Planner<'a> {
             if matches!(raw, Raw::Omitted(_)) && member.is_some() && !is_filter {
                 continue;
             }
-            if patterns.insert(name.to_string(), self.raw_pattern(raw, place.as_ref())?).is_some() {
+            if patterns
+                .insert(self.spend_on(name)?.to_owned(), self.raw_pattern(raw, place.as_ref())?)
+                .is_some()
+            {
                 return Err(Error::invalid(format!("the field \"{name}\" is given twice")));
             }
         }

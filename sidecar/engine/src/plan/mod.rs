@@ -43,6 +43,9 @@ use crate::{Error, OperationKind, Request};
 /// The most bytes that the variables may come to, counting each once for every place that uses it.
 const MAX_BOUND_BYTES: usize = 1024 * 1024 * 1024;
 
+/// About what one input value or field takes up in a plan.
+const BYTES_PER_WORK: usize = 128;
+
 pub(crate) struct Plan {
     pub kind: OperationKind,
     pub name: Option<String>,
@@ -100,7 +103,7 @@ impl Plan {
         };
         let weight = planner.steps.iter().map(statement).sum::<usize>()
             + planner.introspection_bytes
-            + planner.work * 128
+            + planner.work * BYTES_PER_WORK
             + request.query.len();
         let Planner { steps, guards, slots, .. } = planner;
         let name = operation.name.as_ref().map(ToString::to_string);
@@ -172,6 +175,11 @@ impl<'a> Planner<'a> {
     fn step(&mut self, step: Step) -> Json {
         self.steps.push(step);
         Json::Step(self.steps.len() - 1)
+    }
+
+    /// For text that the plan is about to copy.
+    fn spend_on<'t>(&mut self, text: &'t str) -> Result<&'t str, Error> {
+        self.spend(text.len() / BYTES_PER_WORK).map(|()| text)
     }
 
     fn spend(&mut self, work: usize) -> Result<(), Error> {

@@ -14,7 +14,7 @@ use crate::{Code, Error};
 impl<'a> Planner<'a> {
     pub(super) fn list(&mut self, table: usize, mut rows: Rows, sets: Sets<'_, 'a>) -> Result<Json, Error> {
         rows.limits.extend(self.row_limit(table));
-        Ok(Json::Group(Box::new(rows), Box::new(Json::Each(Box::new(self.row(table, sets)?)))))
+        Ok(Json::Group(Arc::new(rows), Box::new(Json::Each(Box::new(self.row(table, sets)?)))))
     }
 
     pub(super) fn first(&mut self, table: usize, rows: Rows, sets: Sets<'_, 'a>) -> Result<Json, Error> {
@@ -102,19 +102,24 @@ impl<'a> Planner<'a> {
 
     /// `aggregate` and `nodes`. As in Hasura, a permission's limit cuts only the nodes.
     pub(super) fn summary(&mut self, table: usize, rows: Rows, sets: Sets<'_, 'a>) -> Result<Json, Error> {
-        let is_limited = self.row_limit(table).is_some();
-        let group = |json| Json::Group(Box::new(rows.clone()), Box::new(json));
-        let json = self.object(
-            &TypeId::Table(table, Part::Aggregate),
-            sets,
-            &mut |planner, field| match (field.meaning, is_limited) {
-                (Meaning::Word("nodes"), true) => planner.list(table, rows.clone(), &field.sets),
-                (Meaning::Word("nodes"), false) => Ok(Json::Each(Box::new(planner.row(table, &field.sets)?))),
-                (_, true) => planner.aggregates(table, &field).map(group),
-                (_, false) => planner.aggregates(table, &field),
-            },
-        )?;
-        Ok(if is_limited { json } else { Json::Group(Box::new(rows), Box::new(json)) })
+        let limited = self.row_limit(table).map(|limit| {
+            let mut limited = rows.clone();
+            limited.limits.push(limit);
+            Arc::new(limited)
+        });
+        let rows = Arc::new(rows);
+        let json = self.object(&TypeId::Table(table, Part::Aggregate), sets, &mut |planner, field| {
+            let is_nodes = field.meaning == Meaning::Word("nodes");
+            let json = match is_nodes {
+                true => Json::Each(Box::new(planner.row(table, &field.sets)?)),
+                false => planner.aggregates(table, &field)?,
+            };
+            Ok(match &limited {
+                Some(limited) => Json::Group(if is_nodes { limited } else { &rows }.clone(), Box::new(json)),
+                None => json,
+            })
+        })?;
+        Ok(if limited.is_some() { json } else { Json::Group(rows, Box::new(json)) })
     }
 
     fn aggregates(&mut self, table: usize, field: &Selected<'a>) -> Result<Json, Error> {

@@ -1,5 +1,7 @@
 //! The arguments that choose rows and order them.
 
+use std::sync::Arc;
+
 use super::Planner;
 use super::input::{Input, Inputs};
 use super::query::statistic;
@@ -77,8 +79,8 @@ impl<'a> Planner<'a> {
                 }
                 Meaning::Link(link) | Meaning::LinkAggregate(link) => {
                     let (target, rows) = self.follow(table, link);
-                    let over =
-                        |(key, direction)| (Expr::Over(Box::new(rows.clone()), Box::new(key)), direction);
+                    let rows = Arc::new(rows);
+                    let over = |(key, direction)| (Expr::Over(rows.clone(), Box::new(key)), direction);
                     order.extend(self.order(target, field)?.into_iter().map(over));
                 }
                 Meaning::Word("count") => {

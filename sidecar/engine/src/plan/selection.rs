@@ -47,7 +47,7 @@ impl<'a> Planner<'a> {
                 Found::Field(selected) => each(self, selected),
                 Found::Answer(answer) => Ok(answer),
             });
-            members.push((key.into(), json.map_err(|error| within_field(error, key))?));
+            members.push((self.spend_on(key)?.into(), json.map_err(|error| within_field(error, key))?));
         }
         Ok(Json::Object(members))
     }

@@ -70,6 +70,7 @@ impl Writer<'_> {
 
     pub(super) fn filter(&mut self, filter: &Filter, scope: Scope) -> &mut Self {
         match filter {
+            _ if self.is_full() => self,
             Filter::All(parts) if parts.is_empty() => self.push("true"),
             Filter::Any(parts) if parts.is_empty() => self.push("false"),
             Filter::All(parts) | Filter::Any(parts) => {

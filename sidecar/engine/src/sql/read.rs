@@ -56,6 +56,7 @@ impl Writer<'_> {
     /// An expression of type text that is never NULL.
     pub(super) fn json(&mut self, json: &Json, scope: Scope) -> &mut Self {
         match json {
+            _ if self.is_full() => self,
             Json::Text(_) | Json::Object(_) => {
                 let mut pieces = Vec::new();
                 flatten(json, &mut pieces);

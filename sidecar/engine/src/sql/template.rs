@@ -7,6 +7,9 @@ use crate::{Code, Error, Session, Statement, TableId, values};
 /// Postgres counts parameters in 16 bits.
 const MAX_PARAMS: usize = u16::MAX as usize;
 
+/// Shared parts, such as a permission's filter, are written out at each use, so a small plan can be long.
+const MAX_TEXT_BYTES: usize = 16 * 1024 * 1024;
+
 /// A statement that lacks only the values of its parameters.
 #[derive(Debug)]
 pub(crate) struct Template {
@@ -26,7 +29,15 @@ pub(crate) struct Bindings<'a> {
 }
 
 impl Writer<'_> {
+    /// Once it is, writing stops and `finish` fails.
+    pub(super) fn is_full(&self) -> bool {
+        self.text.len() > MAX_TEXT_BYTES
+    }
+
     pub(super) fn finish(self) -> Result<Template, Error> {
+        if self.is_full() {
+            return Err(Error::too_large("the operation would need more than 16 MiB of SQL"));
+        }
         if self.params.len() > MAX_PARAMS {
             let message =
                 format!("a statement takes at most {MAX_PARAMS} values; a list given to _in counts as one");

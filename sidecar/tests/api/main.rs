@@ -1,0 +1,15 @@
+//! The GraphQL API, from the engine's plans to a real Postgres.
+
+mod fixture;
+mod functions;
+mod limits;
+mod metadata;
+mod names;
+mod nested;
+mod permissions;
+mod plans;
+mod properties;
+mod reads;
+mod snapshots;
+mod values;
+mod writes;
