@@ -7,6 +7,7 @@ use graphql_tx_config::{Limits, Settings};
 
 use crate::access::{self, Access};
 use crate::catalog::{Catalog, OWN_SCHEMA, Scope, Watch};
+use crate::introspection::Index;
 use crate::model::{self, Model};
 use crate::plan::PlanCache;
 use crate::problem::Problems;
@@ -61,7 +62,7 @@ impl Api {
 
     /// The schema that this session sees.
     pub fn sdl(&self, session: &Session) -> Result<String, Error> {
-        Ok(self.roles.schemas[self.roles.find(session)].export()?.to_string())
+        Index::new(&self.roles.schemas[self.roles.find(session)]).sdl()
     }
 
     /// Validates a request and binds its variables. Needs no connection.

@@ -9,6 +9,7 @@ mod access;
 mod api;
 mod catalog;
 mod error;
+mod introspection;
 mod ir;
 mod metadata;
 mod model;

@@ -2,6 +2,7 @@
 
 mod fixture;
 mod functions;
+mod introspection;
 mod limits;
 mod metadata;
 mod names;

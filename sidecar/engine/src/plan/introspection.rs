@@ -1,16 +1,16 @@
-//! `__schema` and `__type`, which apollo-compiler checks and answers.
+//! `__schema` and `__type`. apollo-compiler validates them.
 
-use apollo_compiler::request::{RequestError, coerce_variable_values};
-use apollo_compiler::response::JsonValue;
 use apollo_compiler::validation::Valid;
-use apollo_compiler::{ExecutableDocument, Node, ast, introspection};
+use apollo_compiler::{Node, ast};
 
 use super::Planner;
 use super::document::{Fragments, refuse};
+use super::selection::Groups;
 use crate::Error;
+use crate::introspection::{Asked, Index, STANDARD, Subject};
 use crate::ir::Json;
 
-const MAX_BYTES: usize = 128 * 1024 * 1024;
+const MAX_BYTES: usize = 64 * 1024 * 1024;
 
 impl<'a> Planner<'a> {
     /// Answers root fields that share a key.
@@ -18,23 +18,47 @@ impl<'a> Planner<'a> {
         if !self.schema.access.introspection {
             return Err(Error::invalid("introspection is disabled for this role"));
         }
-        let schema = self.exported.take().map_or_else(|| self.schema.export(), Ok)?;
-        let document = match self.document_of(fields).to_executable_validate(&schema) {
+        self.validate_introspection(fields)?;
+        let (subject, type_name) = match fields[0].arguments.first() {
+            Some(name) => (Subject::Type(self.text(&name.value)?), "__Type"),
+            None => (Subject::Schema, "__Schema"),
+        };
+        let asked = self.asked(type_name, fields)?;
+        let index = self.index.get_or_insert_with(|| Index::new(self.schema));
+        let text = index.answer(subject, &asked, MAX_BYTES - self.introspection_bytes);
+        let text =
+            text.ok_or_else(|| Error::too_large("the answer to introspection would be larger than 64 MiB"))?;
+        self.introspection_bytes += text.len();
+        Ok(Json::Text(text))
+    }
+
+    fn validate_introspection(&self, fields: &[&Node<ast::Field>]) -> Result<(), Error> {
+        let document = match self.document_of(fields).to_executable_validate(&STANDARD) {
             Ok(document) => document,
             Err(invalid) => {
-                refuse(&invalid.errors, &["UnusedVariable"])?;
-                Valid::assume_valid(invalid.partial)
+                refuse(&invalid.errors, &["UnusedVariable"]).map(|()| Valid::assume_valid(invalid.partial))?
             }
         };
-        let variables = JsonValue::from(serde_json::Value::from(self.guard_plain_variables()));
-        let text = answer(&schema, &document, &variables)
-            .map_err(|error| Error::invalid(error.message().to_string()))?;
-        self.exported = Some(schema);
-        self.introspection_bytes += text.len();
-        if self.introspection_bytes > MAX_BYTES {
-            return Err(Error::too_large("the answer to introspection would be larger than 128 MiB"));
+        let operation = document.operations.get(None);
+        let checked = operation.and_then(|it| apollo_compiler::introspection::check_max_depth(&document, it));
+        checked.map_err(|error| Error::too_large(error.message().to_string()))
+    }
+
+    /// What these fields, whose type has this name, select.
+    fn asked(
+        &mut self,
+        owner: &'static str,
+        fields: &[&'a Node<ast::Field>],
+    ) -> Result<Vec<Asked<'a>>, Error> {
+        let mut groups = Groups::new();
+        fields.iter().try_for_each(|field| self.collect(&field.selection_set, owner, &mut groups))?;
+        let mut asked = Vec::new();
+        for (key, fields) in groups {
+            let field = fields[0].name.as_str();
+            let ty = STANDARD.type_field(owner, field).map_or("", |it| it.ty.inner_named_type().as_str());
+            asked.push(Asked { key, field, owner, inner: self.asked(ty, &fields)? });
         }
-        Ok(Json::Text(text))
+        Ok(asked)
     }
 
     /// A query of just these fields.
@@ -60,21 +84,6 @@ impl<'a> Planner<'a> {
         document.definitions.extend(fragments.into_values().map(ast::Definition::FragmentDefinition));
         document
     }
-}
-
-fn answer(
-    schema: &Valid<apollo_compiler::Schema>,
-    document: &Valid<ExecutableDocument>,
-    variables: &JsonValue,
-) -> Result<String, RequestError> {
-    let operation = document.operations.get(None)?;
-    introspection::check_max_depth(document, operation)?;
-    let variables =
-        coerce_variable_values(schema, operation, &variables.as_object().cloned().unwrap_or_default())?;
-    let response =
-        introspection::partial_execute(schema, &schema.implementers_map(), document, operation, &variables)?;
-    Ok(serde_json::to_string(&response.data.as_ref().and_then(|data| data.values().next()))
-        .unwrap_or_default())
 }
 
 fn gather_fragments(set: &[ast::Selection], all: &Fragments, used: &mut Fragments) {

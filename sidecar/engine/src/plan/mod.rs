@@ -22,7 +22,6 @@ mod variables;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use apollo_compiler::validation::Valid;
 use apollo_compiler::{Node, ast};
 use graphql_tx_config::Limits;
 use serde_json::{Map, Value};
@@ -33,6 +32,7 @@ pub(crate) use self::input::Input;
 use self::two_phase::{Phases, TwoPhasePlan};
 pub(crate) use self::variables::Pattern;
 use self::variables::{Guard, Slot};
+use crate::introspection::Index;
 use crate::ir::Json;
 use crate::model::Name;
 use crate::mutate::{Change, InsertPlan};
@@ -148,7 +148,7 @@ pub(crate) struct Planner<'a> {
     /// The filter being read chooses rows to change.
     guarding_write: bool,
     phases: Phases,
-    exported: Option<Valid<apollo_compiler::Schema>>,
+    index: Option<Index<'a>>,
     introspection_bytes: usize,
 }
 
@@ -167,7 +167,7 @@ impl<'a> Planner<'a> {
             max_work: (limits.max_tokens as usize).max(Limits::default().max_tokens as usize),
             guarding_write: false,
             phases: Phases::default(),
-            exported: None,
+            index: None,
             introspection_bytes: 0,
         }
     }

@@ -28,7 +28,7 @@ enum Found<'a> {
     Answer(Json),
 }
 
-type Groups<'a> = IndexMap<&'a str, Vec<&'a Node<ast::Field>>>;
+pub(super) type Groups<'a> = IndexMap<&'a str, Vec<&'a Node<ast::Field>>>;
 
 impl<'a> Planner<'a> {
     /// The JSON object for a selection on this type. `each` plans the fields that are not introspection.
@@ -100,7 +100,7 @@ impl<'a> Planner<'a> {
         })
     }
 
-    fn collect(
+    pub(super) fn collect(
         &mut self,
         set: &'a [ast::Selection],
         type_name: &str,

@@ -198,16 +198,15 @@ impl<'a> Planner<'a> {
         )))
     }
 
-    /// Makes the plan depend on the whole value of every variable that introspection can use.
-    pub(super) fn guard_plain_variables(&mut self) -> Map<String, Value> {
-        let mut values = Map::new();
-        for (name, (definition, sent)) in &self.variables {
-            if let (Some(value), "String" | "Boolean") = (sent, definition.ty.inner_named_type().as_str()) {
-                self.guards.push(Guard(Path::of(name), Test::Equals((*value).clone())));
-                self.introspection_bytes += size(value);
-                values.insert((*name).to_owned(), (*value).clone());
+    /// A string that shapes the answer.
+    pub(super) fn text(&mut self, value: &'a ast::Value) -> Result<&'a str, Error> {
+        match self.resolve(value, None)? {
+            Raw::Literal(ast::Value::String(text)) => Ok(text),
+            Raw::Json(value @ Value::String(text), path) => {
+                self.guards.extend(path.map(|path| Guard(path, Test::Equals(value.clone()))));
+                self.spend_on(text)
             }
+            _ => Err(Error::invalid("expected a string")),
         }
-        values
     }
 }

@@ -4,7 +4,7 @@
 //! The planner and introspection read the same definitions: what is not shown cannot be asked for.
 
 mod arguments;
-mod export;
+
 mod filters;
 mod member;
 mod outputs;
@@ -71,7 +71,8 @@ impl Schema {
         }
     }
 
-    fn define(&self, id: &TypeId) -> Definition {
+    /// Like `definition`, without keeping it.
+    pub fn define(&self, id: &TypeId) -> Definition {
         let (shape, members) = match id {
             TypeId::Root(kind) => (Shape::Object, self.root(*kind)),
             TypeId::Preparation => (Shape::Object, two_phase::preparation()),
