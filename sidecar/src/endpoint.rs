@@ -8,7 +8,7 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use axum::http::HeaderMap;
 use graphql_tx_config::{Settings, SidecarStatus};
-use graphql_tx_engine::{Api, Code, Error, Session, TableId};
+use graphql_tx_engine::{Api, Code, Document, Error, Request, Session, TableId};
 use tokio::sync::broadcast;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -121,6 +121,10 @@ impl Caller {
 
     pub fn api(&self) -> Result<&Api, Error> {
         self.served.api.as_deref().map_err(Error::clone)
+    }
+
+    pub fn plan(&self, request: &Request) -> Result<Document, Error> {
+        Document::plan(self.api()?, request, self.session(), &self.settings().limits)
     }
 
     /// The Postgres role that this caller's role is mapped to.

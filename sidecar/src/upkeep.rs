@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use graphql_tx_engine::Error;
+use graphql_tx_engine::{Error, Verdict};
 
 use crate::endpoint::Endpoint;
-use crate::postgres::Decision;
+
 use crate::store::{idempotency, prepared};
 
 const TICK: Duration = Duration::from_secs(1);
@@ -46,7 +46,7 @@ async fn do_chores(endpoint: &Endpoint, sweep: bool) -> Result<(), Error> {
 
     let Some(expire_after) = two_phase.expire_after else { return Ok(()) };
     for expired in in_doubt.iter().filter(|transaction| transaction.age() >= expire_after.get()) {
-        prepared::decide(&served.postgres, expired.id, prepared::Access::Any, Decision::Rollback).await?;
+        prepared::decide(&served.postgres, expired.id, prepared::Access::Any, Verdict::Rollback).await?;
         tracing::warn!(id = %expired.id, "rolled back a prepared transaction that was in doubt for {expire_after}");
     }
     Ok(())

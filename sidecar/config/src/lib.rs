@@ -4,6 +4,8 @@
 mod duration;
 pub mod files;
 mod guards;
+#[cfg(test)]
+mod reference;
 mod settings;
 mod status;
 mod validate;

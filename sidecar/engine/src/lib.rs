@@ -23,6 +23,7 @@ mod schema;
 mod session;
 mod sql;
 mod statement;
+mod two_phase;
 mod values;
 
 pub use api::Api;
@@ -33,3 +34,4 @@ pub use problem::Problem;
 pub use request::Request;
 pub use session::{ADMIN_ROLE, Session};
 pub use statement::{Database, Statement, quote_literal};
+pub use two_phase::{Action, Area, Document, Part};

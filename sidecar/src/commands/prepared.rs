@@ -2,12 +2,12 @@
 
 use clap::Subcommand;
 use graphql_tx_config::Settings;
-use graphql_tx_engine::Error;
+use graphql_tx_engine::{Error, Verdict};
 use uuid::Uuid;
 
 use crate::cli::DatabaseFlags;
 use crate::inputs;
-use crate::postgres::{Decision, Postgres};
+use crate::postgres::Postgres;
 use crate::store::{Store, prepared};
 
 #[derive(Subcommand)]
@@ -42,10 +42,10 @@ pub async fn run(action: Action) -> Result<(), String> {
     let report = match action {
         Action::List { json, .. } => list(&postgres, json).await,
         Action::Commit { id, .. } => {
-            decide(id, Decision::Commit).await.map(|output| format!("committed {id}\n{output}"))
+            decide(id, Verdict::Commit).await.map(|output| format!("committed {id}\n{output}"))
         }
         Action::Rollback { id, .. } => {
-            decide(id, Decision::Rollback).await.map(|_| format!("rolled back {id}"))
+            decide(id, Verdict::Rollback).await.map(|_| format!("rolled back {id}"))
         }
     };
     println!("{}", report.map_err(|error| error.message)?);

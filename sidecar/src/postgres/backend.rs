@@ -85,7 +85,9 @@ impl Connector {
         if facts.notices_lost_client {
             settings.push(("client_connection_check_interval", Duration::from_millis(250)));
         }
-        settings.into_iter().map(|(name, value)| set_duration(set, name, value)).collect()
+        let durations = settings.into_iter().map(|(name, value)| set_duration(set, name, value));
+        // Statements that build JSON look costly to the planner, and compiling takes longer than running them.
+        durations.chain([format!("{set} jit = off;")]).collect()
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use deadpool::managed::Object;
 use futures_util::TryStreamExt;
-use graphql_tx_engine::{Code, Database, Error, Statement, quote_literal};
+use graphql_tx_engine::{Code, Database, Error, Statement, Verdict, quote_literal};
 use serde::Deserialize;
 use sqlx::{AssertSqlSafe, Executor, PgConnection, Row};
 use tokio::runtime::Handle;
@@ -30,6 +30,12 @@ pub enum Isolation {
 }
 
 impl Isolation {
+    /// By its name in `@isolation(level: ...)`.
+    pub fn of_directive(level: &str) -> Option<Self> {
+        let levels = [Self::ReadCommitted, Self::RepeatableRead, Self::Serializable];
+        levels.into_iter().find(|known| known.name().replace('-', "_").eq_ignore_ascii_case(level))
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::ReadCommitted => "read-committed",
@@ -51,12 +57,6 @@ pub struct Begin<'a> {
     pub statement_timeout: Option<Duration>,
     pub lock_timeout: Option<Duration>,
     pub idle_timeout: Option<Duration>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Decision {
-    Commit,
-    Rollback,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -195,8 +195,8 @@ impl Connection {
 
     /// Finishes a prepared transaction. False if that is not confirmed: Postgres does not have it, another
     /// session is finishing it, or the link broke.
-    pub async fn decide(&mut self, gid: &str, decision: Decision) -> Result<bool, Error> {
-        let verb = if decision == Decision::Commit { "COMMIT" } else { "ROLLBACK" };
+    pub async fn decide(&mut self, gid: &str, decision: Verdict) -> Result<bool, Error> {
+        let verb = if decision == Verdict::Commit { "COMMIT" } else { "ROLLBACK" };
         let script = AssertSqlSafe(format!("{verb} PREPARED {}", quote_literal(gid)));
         let patience = self.ending_patience();
         let answer = tokio::time::timeout(patience, self.start(Wire::Ending)?.execute(script)).await;

@@ -6,7 +6,7 @@ mod errors;
 mod pool;
 mod target;
 
-pub use connection::{Begin, Connection, Decision, Isolation};
+pub use connection::{Begin, Connection, Isolation};
 pub use pool::{Lane, Postgres};
 pub use target::{Target, TargetParts};
 

@@ -87,9 +87,9 @@ impl Key {
     }
 
     /// The key of one of several transactions in a request. No client's key can hold a line break.
-    pub fn part(mut self, index: usize) -> Self {
-        if index > 0 {
-            self.text += &format!("\n{index}");
+    pub fn within(mut self, place_in_batch: usize, place_in_document: usize) -> Self {
+        if (place_in_batch, place_in_document) != (0, 0) {
+            self.text += &format!("\n{place_in_batch}.{place_in_document}");
         }
         self
     }

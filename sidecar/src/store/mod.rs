@@ -111,7 +111,8 @@ fn lock_id(parts: &[&str]) -> i64 {
 mod tests {
     #[test]
     fn stored_digests_keep_their_form() {
-        insta::assert_snapshot!(format!("{} {}", super::digest(&["a", "bc"]), super::lock_id(&["a", "bc"])), @"");
+        assert_eq!(super::digest(&["a", "bc"]), "P6-hzy8Zp8ESm-sgzwmD9zpImiIfwN0vFtG-KS0IkgU");
+        assert_eq!(super::lock_id(&["a", "bc"]), 4_589_064_456_534_337_473);
         assert_ne!(super::digest(&["a", "bc"]), super::digest(&["ab", "c"]));
     }
 }

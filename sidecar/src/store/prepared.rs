@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use graphql_tx_engine::{Code, Database, Error, Statement};
+use graphql_tx_engine::{Code, Database, Error, Statement, Verdict};
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 use uuid::Uuid;
@@ -12,7 +12,7 @@ use uuid::Uuid;
 use super::idempotency::Key;
 use super::{Store, lock_id};
 use crate::endpoint::Caller;
-use crate::postgres::{Connection, Decision, Postgres, fetch_json};
+use crate::postgres::{Connection, Postgres, fetch_json};
 
 /// How long to keep asking for an outcome that could not be confirmed at once.
 const SETTLE_PATIENCE: Duration = Duration::from_secs(5);
@@ -130,7 +130,7 @@ pub async fn decide(
     postgres: &Arc<Postgres>,
     id: Uuid,
     access: Access<'_>,
-    decision: Decision,
+    decision: Verdict,
 ) -> Result<String, Error> {
     let (gid, output) = find(&mut postgres.control().await?, id, access).await?;
     let give_up = Instant::now() + SETTLE_PATIENCE;
@@ -160,10 +160,8 @@ pub async fn decide(
     };
     match outcome {
         _ if outcome == decision => Ok(output),
-        Decision::Commit => {
-            Err(Error::new(Code::AlreadyCommitted, format!("transaction {id} was committed")))
-        }
-        Decision::Rollback => {
+        Verdict::Commit => Err(Error::new(Code::AlreadyCommitted, format!("transaction {id} was committed"))),
+        Verdict::Rollback => {
             Err(Error::new(Code::TransactionAborted, format!("transaction {id} was rolled back")))
         }
     }
@@ -191,7 +189,7 @@ async fn find(connection: &mut Connection, id: Uuid, access: Access<'_>) -> Resu
 }
 
 /// `None` while the transaction is running, prepared or being finished.
-async fn outcome(connection: &mut Connection, id: Uuid) -> Result<Option<Decision>, Error> {
+async fn outcome(connection: &mut Connection, id: Uuid) -> Result<Option<Verdict>, Error> {
     // A standby does not have the primary's advisory locks.
     let ended = Statement::new(
         "select (not pg_is_in_recovery() and pg_try_advisory_xact_lock_shared($1::bigint))::text",
@@ -205,7 +203,7 @@ async fn outcome(connection: &mut Connection, id: Uuid) -> Result<Option<Decisio
          from graphql_tx.prepared_transaction left join graphql_tx.prepared_commit proof using (id) where id = $1::uuid",
     );
     let committed = fetch_json::<Option<bool>>(connection, &committed.bind(id)).await?.ok_or_else(unknown)?;
-    Ok(Some(if committed { Decision::Commit } else { Decision::Rollback }))
+    Ok(Some(if committed { Verdict::Commit } else { Verdict::Rollback }))
 }
 
 fn undecided_lock(id: Uuid) -> i64 {

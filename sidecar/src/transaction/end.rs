@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use graphql_tx_engine::{Code, Database, Error};
 use tokio::time::Instant;
+use tokio_util::task::TaskTracker;
 use tracing::Instrument;
 use uuid::Uuid;
 
-use super::{Live, State, Transaction, aborted_by, outcome_of};
+use super::{Live, State, Transaction, aborted_by, outcome_of, two_phase};
 use crate::store::idempotency::{Claim, Key};
 use crate::store::prepared;
 use crate::telemetry::{self, Outcome, Step};
@@ -32,7 +33,7 @@ impl Transaction {
             self.or_roll_back(result.flatten()).await?;
         }
         let live = self.into_live().await?;
-        uncancellable(live, Live::commit).await
+        uncancellable(&live.caller.endpoint.work.clone(), live.commit()).await
     }
 
     /// Ends the first phase. `output` is what the commit will return. A key that is given only now finds
@@ -46,7 +47,7 @@ impl Transaction {
             }
         }
         let live = self.into_live().await?;
-        uncancellable(live, Live::prepare).await
+        uncancellable(&live.caller.endpoint.work.clone(), live.prepare()).await
     }
 
     /// Prepares a transaction whose client has had each result as it went, so that the commit returns none.
@@ -69,14 +70,12 @@ impl Transaction {
 }
 
 /// Runs an ending in a task of its own, so that it goes on whatever becomes of the client.
-async fn uncancellable<T, Ending>(live: Live, end: impl FnOnce(Live) -> Ending) -> Result<T, Error>
-where
-    T: Send + 'static,
-    Ending: Future<Output = Result<T, Error>> + Send + 'static,
-{
-    let work = live.caller.endpoint.work.clone();
+pub(super) async fn uncancellable<T: Send + 'static>(
+    work: &TaskTracker,
+    ending: impl Future<Output = Result<T, Error>> + Send + 'static,
+) -> Result<T, Error> {
     let lost = |_| Err(Error::new(Code::OutcomeUnknown, "the sidecar stopped before Postgres answered"));
-    work.spawn(end(live)).await.unwrap_or_else(lost)
+    work.spawn(ending).await.unwrap_or_else(lost)
 }
 
 impl Live {
@@ -91,12 +90,7 @@ impl Live {
     async fn before_prepare(&mut self, output: &str, key: Option<Key>) -> Result<Option<Uuid>, Error> {
         let (caller, id) = (self.caller.clone(), self.record.id);
         let settings = &caller.settings().two_phase_commit;
-        if !settings.enabled {
-            return Err(Error::new(
-                Code::NotSupported,
-                "two-phase commit is off: set twoPhaseCommit.enabled",
-            ));
-        }
+        two_phase::require_enabled(&caller)?;
         if self.read_only {
             return Err(Error::new(
                 Code::NotSupported,

@@ -5,13 +5,15 @@ mod end;
 pub mod one_request;
 mod open;
 mod options;
+mod read;
+mod two_phase;
 mod watchdog;
 
 use std::time::Instant;
 
 pub use begin::Began;
 use graphql_tx_engine::{
-    Code, Database, Error, Needs, Operation, OperationKind, Request, Statement, TableId,
+    Code, Database, Document, Error, Needs, Operation, OperationKind, Request, Statement, TableId,
 };
 pub use open::OpenTransactions;
 use open::Record;
@@ -76,11 +78,16 @@ impl Transaction {
     /// Plans and runs a request, and returns the JSON of its data. Any failure dooms the transaction.
     pub async fn execute(&mut self, request: Result<&Request, &Error>) -> Result<String, Error> {
         let caller = &self.state.running()?.caller;
-        match request.map_err(Error::clone).and_then(|request| caller.api()?.plan(request, caller.session()))
-        {
-            Ok(operation) => self.run(&operation).await,
-            Err(error) => Err(self.doom(error).await),
-        }
+        let error = match request.map_err(Error::clone).and_then(|request| caller.plan(request)) {
+            Ok(Document::Single(operation)) if operation.two_phase().is_none() => {
+                return self.run(&operation).await;
+            }
+            Ok(_) => {
+                Error::new(Code::NotSupported, "inside a transaction, a document cannot begin or end another")
+            }
+            Err(error) => error,
+        };
+        Err(self.doom(error).await)
     }
 
     pub async fn run(&mut self, operation: &Operation) -> Result<String, Error> {

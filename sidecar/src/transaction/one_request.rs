@@ -2,15 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-use graphql_tx_engine::{Code, Database, Error, Needs, Operation, OperationKind, Request, Statement};
-use tracing::Instrument;
+use graphql_tx_engine::{Code, Document, Error, Operation, OperationKind, Request};
 use uuid::Uuid;
 
-use super::{Began, Options, Transaction};
+use super::{Began, Options, Transaction, read};
 use crate::endpoint::Caller;
-use crate::postgres::{Begin, Isolation, Lane};
+use crate::postgres::{Isolation, Lane};
 use crate::store::idempotency::Key;
-use crate::telemetry::{self, metrics};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(4);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
@@ -24,46 +22,84 @@ pub struct Extras<'a> {
     pub index: usize,
 }
 
-/// Runs a planned request, and returns the JSON of its data.
-pub async fn run(
-    caller: &Caller,
-    request: &Request,
-    operation: &Operation,
-    extras: Extras<'_>,
-) -> Result<String, Error> {
-    caller.endpoint.refuse_if_draining()?;
-    let options = Options { isolation: extras.isolation, ..Options::default() };
-    match operation.kind() {
-        OperationKind::Query => read(caller, operation, &options).await,
-        OperationKind::Mutation => {
-            let key = extras.idempotency_key.map(|key| Key::new(caller, key, Some(request))).transpose()?;
-            let key = key.map(|key| key.part(extras.index));
-            with_retries(caller, || write(caller, operation, &options, key.clone())).await
+/// A request on its way through, with what came beside it.
+#[derive(Clone, Copy)]
+pub struct OneRequest<'a> {
+    pub caller: &'a Caller,
+    pub request: &'a Request,
+    pub extras: Extras<'a>,
+}
+
+impl OneRequest<'_> {
+    /// Runs the request's planned document, and returns the JSON of the whole response.
+    pub async fn respond(self, document: &Document) -> Result<String, Error> {
+        match document {
+            Document::Single(operation) => match operation.two_phase() {
+                None => self.run(operation, 0).await.map(|data| data_response(&data)),
+                Some(step) => self.respond_to_two_phase_fields(operation, step).await,
+            },
+            Document::Parts(parts) => self.respond_to_parts(parts).await,
         }
-        OperationKind::Subscription => Err(Error::new(
-            Code::NotSupported,
-            "a subscription needs a WebSocket with the subprotocol graphql-transport-ws or graphql-ws",
-        )),
     }
+
+    /// Returns the JSON of the data. `part` is the operation's place in its document.
+    pub(super) async fn run(self, operation: &Operation, part: usize) -> Result<String, Error> {
+        self.caller.endpoint.refuse_if_draining()?;
+        match operation.kind() {
+            OperationKind::Query => read::run(self.caller, operation, self.isolation(operation)).await,
+            OperationKind::Mutation => self.write(operation, part, Ending::Commit).await,
+            OperationKind::Subscription => Err(Error::new(
+                Code::NotSupported,
+                "a subscription needs a WebSocket with the subprotocol graphql-transport-ws or graphql-ws",
+            )),
+        }
+    }
+
+    /// Returns JSON: the data after a commit, and the id after a prepare.
+    pub(super) async fn write(
+        self,
+        operation: &Operation,
+        part: usize,
+        ending: Ending,
+    ) -> Result<String, Error> {
+        let options = Options { isolation: self.isolation(operation), ..Options::default() };
+        let key = self
+            .extras
+            .idempotency_key
+            .map(|key| Key::new(self.caller, key, Some(self.request)))
+            .transpose()?;
+        let key = key.map(|key| key.within(self.extras.index, part));
+        let attempt = || async {
+            let mut transaction =
+                match Transaction::begin(self.caller.clone(), Lane::Plain, &options, key.clone()).await? {
+                    Began::New(transaction) => transaction,
+                    Began::Repeat(first) if ending == Ending::Prepare => {
+                        return Ok(format!("\"{}\"", first.transaction_id));
+                    }
+                    Began::Repeat(first) => return first.response.clone().ok_or_else(|| first.refusal()),
+                };
+            let data = transaction.run(operation).await?;
+            match ending {
+                Ending::Commit => transaction.commit(Some(&data)).await.map(|()| data),
+                Ending::Prepare => transaction.prepare(&data, None).await.map(|id| format!("\"{id}\"")),
+            }
+        };
+        with_retries(self.caller, attempt).await
+    }
+
+    fn isolation(self, operation: &Operation) -> Option<Isolation> {
+        operation.isolation().and_then(Isolation::of_directive).or(self.extras.isolation)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Ending {
+    Commit,
+    Prepare,
 }
 
 pub fn data_response(data: &str) -> String {
     ["{\"data\":", data, "}"].concat()
-}
-
-async fn write(
-    caller: &Caller,
-    operation: &Operation,
-    options: &Options,
-    key: Option<Key>,
-) -> Result<String, Error> {
-    let mut transaction = match Transaction::begin(caller.clone(), Lane::Plain, options, key).await? {
-        Began::New(transaction) => transaction,
-        Began::Repeat(first) => return first.response.clone().ok_or_else(|| first.refusal()),
-    };
-    let data = transaction.run(operation).await?;
-    transaction.commit(Some(&data)).await?;
-    Ok(data)
 }
 
 /// Runs a transaction again after a conflict with another, pausing a random time so that the two part.
@@ -82,45 +118,5 @@ where
         let share = f64::from(Uuid::new_v4().as_bytes()[0]) / 255.0;
         tokio::time::sleep(pause.mul_f64(share)).await;
         (pause, retries) = ((pause * 2).min(LONGEST_PAUSE), retries + 1);
-    }
-}
-
-async fn read(caller: &Caller, operation: &Operation, options: &Options) -> Result<String, Error> {
-    let (started, span) = (Instant::now(), telemetry::read_span(&caller.trace, operation.name()));
-    let postgres = &caller.served.postgres;
-    let output = async {
-        match operation.needs() {
-            Needs::Nothing => operation.run(&mut NoDatabase).await,
-            Needs::Connection if caller.database_role().is_none() && options.isolation.is_none() => loop {
-                let mut connection = postgres.acquire(Lane::Plain).await?;
-                match operation.run(&mut connection).await {
-                    Err(_) if connection.died_in_pool() => {}
-                    output => break output,
-                }
-            },
-            Needs::Connection | Needs::Transaction => {
-                let variables = caller.session().variables_json();
-                let begin = Begin {
-                    isolation: options.isolation.unwrap_or_default(),
-                    session_variables: Some(&variables),
-                    role: caller.database_role(),
-                    ..Begin::default()
-                };
-                let mut connection = postgres.begin(Lane::Plain, &begin).await?;
-                let output = operation.run(&mut connection).await?;
-                connection.commit().await.map(|()| output)
-            }
-        }
-    };
-    let output = output.instrument(span.clone()).await;
-    metrics::observe_operation(OperationKind::Query, started.elapsed());
-    Ok(output.inspect_err(|error| telemetry::mark_failed(&span, error))?.data)
-}
-
-struct NoDatabase;
-
-impl Database for NoDatabase {
-    async fn fetch(&mut self, _: &Statement) -> Result<Option<String>, Error> {
-        Err(Error::new(Code::Unexpected, "an operation that needed no database sent a statement"))
     }
 }

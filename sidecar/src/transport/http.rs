@@ -6,13 +6,13 @@ use axum::extract::{Query, Request as HttpRequest, State};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use graphql_tx_engine::{Code, Error, OperationKind, Request};
+use graphql_tx_engine::{Code, Document, Error, OperationKind, Request};
 use serde_json::{Map, Value};
 
 use super::response::{error_body, header_text, isolation_header, json, parse_json, read_body, status_of};
 use super::{Doors, peers};
 use crate::endpoint::Caller;
-use crate::transaction::one_request::{self, Extras, data_response};
+use crate::transaction::one_request::{Extras, OneRequest, data_response};
 
 const GRAPHQL_RESPONSE: &str = "application/graphql-response+json; charset=utf-8";
 
@@ -71,8 +71,10 @@ struct Exchange<'a> {
 
 impl Exchange<'_> {
     fn is_mutation(&self, request: &Request) -> bool {
-        let planned = self.caller.api().and_then(|api| api.plan(request, self.caller.session()));
-        planned.is_ok_and(|operation| operation.kind() == OperationKind::Mutation)
+        let planned = self.caller.plan(request);
+        planned.is_ok_and(
+            |document| !matches!(document, Document::Single(it) if it.kind() != OperationKind::Mutation),
+        )
     }
 
     /// Each request of a batch is a transaction of its own, unless all are part of an HTTP transaction.
@@ -112,8 +114,8 @@ impl Exchange<'_> {
             index,
         };
         let request = request?;
-        let operation = self.caller.api()?.plan(&request, self.caller.session())?;
-        one_request::run(&self.caller, &request, &operation, extras).await.map(|data| data_response(&data))
+        let document = self.caller.plan(&request)?;
+        OneRequest { caller: &self.caller, request: &request, extras }.respond(&document).await
     }
 }
 

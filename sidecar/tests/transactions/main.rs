@@ -11,6 +11,8 @@ mod isolation;
 mod outages;
 mod pooling;
 mod protocol;
+mod quoting;
 mod reload;
 mod savepoints;
 mod shutdown;
+mod two_phase;

@@ -1,0 +1,128 @@
+//! Documents with several transactions in them: `prepare`, `commit`, `rollback` and `transaction`.
+
+mod syntax;
+
+use std::collections::HashSet;
+
+use graphql_tx_config::Limits;
+use serde_json::Value;
+use syntax::{Entry, Id, Verb};
+
+use crate::{Api, Code, Error, Operation, Request, Session, Verdict};
+
+pub enum Document {
+    /// One operation, as in standard GraphQL.
+    Single(Operation),
+    Parts(Vec<Part>),
+}
+
+pub struct Part {
+    pub area: Area,
+    /// Where in its area the result goes. With none, the result's own fields go there.
+    pub key: Option<String>,
+    pub action: Action,
+}
+
+/// A top-level key of the response.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Area {
+    Data,
+    Transactions,
+    TransactionOutputs,
+}
+
+pub enum Action {
+    Run(Operation),
+    Prepare(Operation),
+    Decide(Verdict, String),
+}
+
+impl Area {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Data => "data",
+            Self::Transactions => "transactions",
+            Self::TransactionOutputs => "transactionOutputs",
+        }
+    }
+}
+
+impl Document {
+    /// Plans every part before any runs. Only what is not standard GraphQL is looked at for the extensions,
+    /// so an ordinary document pays nothing for them.
+    pub fn plan(api: &Api, request: &Request, session: &Session, limits: &Limits) -> Result<Self, Error> {
+        let refusal = match api.plan(request, session) {
+            Err(refusal) if refusal.code == Code::ValidationFailed => refusal,
+            planned => return planned.map(Self::Single),
+        };
+        let mut entries = syntax::split(&request.query, limits).ok_or(refusal)??;
+        if let Some(wanted) = request.operation_name.as_deref() {
+            entries.retain(|entry| entry.alias.or(entry.name) == Some(wanted));
+            if entries.is_empty() {
+                return Err(invalid(format!("the document has no operation called {wanted:?}")));
+            }
+        }
+        let part = |entry| Part::plan(entry, api, request, session);
+        let mut parts: Vec<Part> = entries.into_iter().map(part).collect::<Result<_, _>>()?;
+        refuse_repeated_keys(&parts)?;
+        Ok(match (parts.pop(), parts.is_empty()) {
+            (Some(Part { key: None, action: Action::Run(operation), .. }), true) => Self::Single(operation),
+            (last, _) => Self::Parts(parts.into_iter().chain(last).collect()),
+        })
+    }
+}
+
+impl Part {
+    fn plan(entry: Entry, api: &Api, request: &Request, session: &Session) -> Result<Self, Error> {
+        let operation = |query| {
+            let request = Request { query, operation_name: None, variables: request.variables.clone() };
+            match api.plan(&request, session)? {
+                nested if nested.two_phase().is_some() => {
+                    Err(invalid("two-phase operations cannot be nested"))
+                }
+                operation => Ok(operation),
+            }
+        };
+        let decision = |verdict, id| {
+            let id = match id {
+                Id::Literal(id) => id,
+                Id::Variable(name) => (request.variables.get(name).and_then(Value::as_str))
+                    .ok_or_else(|| invalid(format!("the variable ${name} must be a transaction's id")))?,
+            };
+            let key = entry.name.unwrap_or(id).to_owned();
+            Ok::<_, Error>((Area::TransactionOutputs, Some(key), Action::Decide(verdict, id.to_owned())))
+        };
+        let (area, key, action) = match entry.verb {
+            Verb::Run(query) => (Area::Data, None, Action::Run(operation(query)?)),
+            Verb::Prepare(query) => {
+                let key = entry.name.unwrap_or("prepare").to_owned();
+                (Area::Transactions, Some(key), Action::Prepare(operation(query)?))
+            }
+            Verb::Commit(id) => decision(Verdict::Commit, id)?,
+            Verb::Rollback(id) => decision(Verdict::Rollback, id)?,
+        };
+        Ok(match entry.alias {
+            Some(alias) => Self { area: Area::Data, key: Some(alias.to_owned()), action },
+            None => Self { area, key, action },
+        })
+    }
+}
+
+/// One result would hide another, and with it perhaps the id of a transaction that holds locks.
+fn refuse_repeated_keys(parts: &[Part]) -> Result<(), Error> {
+    let mut seen = HashSet::new();
+    for part in parts {
+        let keys = match (&part.key, &part.action) {
+            (None, Action::Run(operation)) => operation.keys(),
+            (key, _) => key.as_deref().into_iter().collect(),
+        };
+        if let Some(key) = keys.into_iter().find(|key| !seen.insert((part.area, *key))) {
+            return Err(invalid(format!("two results would have the key \"{key:.100}\"; name or alias one")));
+        }
+    }
+    Ok(())
+}
+
+fn invalid(message: impl Into<String>) -> Error {
+    Error::new(Code::ValidationFailed, message)
+}

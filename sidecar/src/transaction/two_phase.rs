@@ -1,0 +1,105 @@
+//! Requests that prepare transactions or decide on them. One part's failure never hides another's result,
+//! because that may be the id of a transaction that now holds locks.
+
+use std::collections::BTreeMap;
+
+use graphql_tx_engine::{Action, Code, Error, Operation, Part, TwoPhase, Verdict};
+use serde_json::Value;
+
+use super::one_request::{Ending, OneRequest};
+use crate::endpoint::Caller;
+use crate::store::prepared::{self, Access};
+use crate::telemetry::metrics;
+
+impl OneRequest<'_> {
+    pub(super) async fn respond_to_parts(self, parts: &[Part]) -> Result<String, Error> {
+        if parts.iter().any(|part| !matches!(part.action, Action::Run(_))) {
+            require_enabled(self.caller)?;
+        }
+        let (mut areas, mut errors) = (BTreeMap::<_, Vec<String>>::new(), Vec::new());
+        for (index, part) in parts.iter().enumerate() {
+            let result = match &part.action {
+                Action::Run(operation) => self.run(operation, index).await,
+                Action::Prepare(operation) => self.write(operation, index, Ending::Prepare).await,
+                Action::Decide(verdict, id) => decide(self.caller, *verdict, id).await,
+            };
+            let area = part.area.name();
+            let members = match (result, &part.key) {
+                (Ok(json), Some(key)) => format!("{}:{json}", Value::from(key.as_str())),
+                (Ok(object), None) => members_of(&object).to_owned(),
+                (Err(error), key) => {
+                    errors.push(error.at(format!(
+                        "$.{area}{}",
+                        key.iter().map(|key| format!(".{key}")).collect::<String>()
+                    )));
+                    continue;
+                }
+            };
+            areas.entry(area).or_default().extend(Some(members).filter(|members| !members.is_empty()));
+        }
+        let areas = areas.into_iter().map(|(area, members)| format!("\"{area}\":{{{}}}", members.join(",")));
+        response(areas.collect(), errors)
+    }
+
+    /// The same in standard syntax: `prepare_transaction`, `commit_transaction` and `rollback_transaction`.
+    pub(super) async fn respond_to_two_phase_fields(
+        self,
+        operation: &Operation,
+        step: &TwoPhase,
+    ) -> Result<String, Error> {
+        let (mut results, mut errors) = (Vec::new(), Vec::new());
+        match step {
+            TwoPhase::Prepare => results.push(self.write(operation, 0, Ending::Prepare).await?),
+            TwoPhase::Decide(decisions) => {
+                for (verdict, id) in decisions {
+                    results.push(decide(self.caller, *verdict, id).await.unwrap_or_else(|error| {
+                        errors.push(error);
+                        "null".to_owned()
+                    }));
+                }
+            }
+        }
+        let data = (errors.len() < results.len())
+            .then(|| format!("\"data\":{}", operation.two_phase_data(&results)));
+        response(data.into_iter().collect(), errors)
+    }
+}
+
+pub(super) fn require_enabled(caller: &Caller) -> Result<(), Error> {
+    if !caller.settings().two_phase_commit.enabled {
+        return Err(Error::new(Code::NotSupported, "two-phase commit is off: set twoPhaseCommit.enabled"));
+    }
+    Ok(())
+}
+
+/// Returns the JSON of the output. Like any ending, it goes on whatever becomes of the client.
+async fn decide(caller: &Caller, verdict: Verdict, id: &str) -> Result<String, Error> {
+    let (id, caller) = (id.parse().map_err(|_| prepared::unknown())?, caller.clone());
+    let work = caller.endpoint.work.clone();
+    super::end::uncancellable(&work, async move {
+        let output = prepared::decide(&caller.served.postgres, id, Access::Of(&caller), verdict).await?;
+        if verdict == Verdict::Rollback {
+            return Ok(r#"{"rolledBack":true}"#.to_owned());
+        }
+        _ = caller.endpoint.commits.send(None);
+        Ok(output)
+    })
+    .await
+}
+
+fn members_of(object: &str) -> &str {
+    object.trim().strip_prefix('{').and_then(|rest| rest.strip_suffix('}')).unwrap_or_default().trim()
+}
+
+/// A lone failure is returned as such, so that the transport can treat it like any other.
+fn response(mut members: Vec<String>, errors: Vec<Error>) -> Result<String, Error> {
+    match &errors[..] {
+        [only] if members.is_empty() => return Err(only.clone()),
+        [] => {}
+        errors => {
+            errors.iter().for_each(|error| metrics::count_error(error.code));
+            members.push(format!("\"errors\":{}", errors.iter().map(Error::to_json).collect::<Value>()));
+        }
+    }
+    Ok(format!("{{{}}}", members.join(",")))
+}
