@@ -9,7 +9,7 @@ use arc_swap::ArcSwap;
 use axum::http::HeaderMap;
 use graphql_tx_config::{Settings, SidecarStatus};
 use graphql_tx_engine::{Api, Code, Document, Error, Request, Session, TableId};
-use tokio::sync::broadcast;
+use tokio::sync::{Notify, broadcast};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -17,6 +17,7 @@ use crate::identity::{Authenticator, Identity};
 use crate::inputs::Secrets;
 use crate::postgres::Postgres;
 use crate::store::Store;
+use crate::store::outbox::Backlog;
 use crate::telemetry::TraceContext;
 use crate::transaction::OpenTransactions;
 
@@ -39,6 +40,8 @@ pub struct Endpoint {
     pub store: Store,
     /// The tables that each commit through this process wrote; `None` if they are not known.
     pub commits: broadcast::Sender<Option<Vec<TableId>>>,
+    /// Wakes the delivery of after hooks.
+    pub outbox_filled: Notify,
     health: Mutex<Health>,
 }
 
@@ -58,6 +61,7 @@ pub struct Served {
 pub struct Health {
     pub status: SidecarStatus,
     pub in_doubt_oldest_age: Duration,
+    pub outbox: Backlog,
 }
 
 /// An identified caller, with the state of the endpoint that its request runs against.
@@ -82,6 +86,7 @@ impl Endpoint {
             sockets: AtomicUsize::new(0),
             store: Store::default(),
             commits: broadcast::Sender::new(COMMIT_BACKLOG),
+            outbox_filled: Notify::new(),
             health: Mutex::default(),
         })
     }

@@ -3,6 +3,7 @@
 mod cli;
 mod commands;
 mod endpoint;
+mod hooks;
 mod identity;
 mod inputs;
 mod metadata_files;

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use axum::extract::State;
 use axum::http::{StatusCode, header};
@@ -50,6 +51,9 @@ async fn render_metrics(State(endpoint): State<Arc<Endpoint>>) -> impl IntoRespo
         pool_max: pool.max,
         in_doubt: health.status.in_doubt_transactions as usize,
         in_doubt_oldest_age: health.in_doubt_oldest_age,
+        outbox_pending: health.outbox.pending,
+        outbox_dead: health.outbox.dead,
+        outbox_oldest_age: Duration::from_millis(health.outbox.oldest_pending_ms),
         sockets: endpoint.sockets.load(Ordering::Relaxed),
         database_up: health.status.database_reachable,
         metadata_problems: health.status.problems.len(),

@@ -7,7 +7,7 @@ use graphql_tx_engine::{Error, Verdict};
 
 use crate::endpoint::Endpoint;
 
-use crate::store::{idempotency, prepared};
+use crate::store::{idempotency, outbox, prepared};
 
 const TICK: Duration = Duration::from_secs(1);
 const TICKS_PER_SWEEP: u64 = 30;
@@ -29,9 +29,10 @@ async fn do_chores(endpoint: &Endpoint, sweep: bool) -> Result<(), Error> {
     served.postgres.close_unused();
 
     let mut connection = served.postgres.control().await?;
-    let mut in_doubt = Vec::new();
+    let (mut in_doubt, mut backlog) = Default::default();
     if endpoint.store.exists(&mut connection).await? {
         in_doubt = prepared::in_doubt(&mut connection, Some(&endpoint.name)).await?;
+        backlog = outbox::backlog(&mut connection, &endpoint.name).await?;
         if sweep {
             idempotency::sweep(&mut connection, &endpoint.name).await?;
             prepared::sweep(&mut connection, &endpoint.name, two_phase.retention.get()).await?;
@@ -40,6 +41,7 @@ async fn do_chores(endpoint: &Endpoint, sweep: bool) -> Result<(), Error> {
     drop(connection);
     {
         let mut health = endpoint.health();
+        health.outbox = backlog;
         health.status.in_doubt_transactions = in_doubt.len() as u32;
         health.in_doubt_oldest_age = in_doubt.first().map(prepared::InDoubt::age).unwrap_or_default();
     }

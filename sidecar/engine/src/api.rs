@@ -7,6 +7,7 @@ use graphql_tx_config::{Limits, Settings};
 
 use crate::access::{self, Access};
 use crate::catalog::{Catalog, OWN_SCHEMA, Scope, Watch};
+use crate::guards::Guards;
 use crate::introspection::Index;
 use crate::model::{self, Model};
 use crate::plan::PlanCache;
@@ -100,9 +101,10 @@ impl Roles {
         problems: &mut Problems,
     ) -> Self {
         let everything = Access::everything(&model);
+        let guards = Arc::new(Guards::load(&model, metadata, settings, problems));
         let mut schemas = Vec::new();
         let mut add = |access| {
-            schemas.push(Arc::new(Schema::new(model.clone(), access)));
+            schemas.push(Arc::new(Schema::new(model.clone(), access, guards.clone())));
             schemas.len() - 1
         };
         add(everything.clone());

@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use crate::model::{Column, Constraint, Function, Model, Name, PgType, Relation, Supply, Via};
+use crate::model::{Column, Constraint, Function, Kind, Model, Name, PgType, Relation, Supply, Via};
 
 /// Where the text of a parameter comes from.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -35,6 +35,12 @@ pub(crate) enum Expr {
     /// In an upsert, a column of the row that could not be inserted.
     Proposed(Arc<Column>),
     Row,
+    /// These columns as one text, which identifies the row.
+    RowText(Vec<Arc<Column>>),
+    /// In what an upsert with this key returns, whether the row is new.
+    WasInserted(Arc<Relation>, Vec<Arc<Column>>),
+    /// A text of the row of data that a permission query is about.
+    Subject(usize),
     Value(Param, Arc<PgType>),
     /// A parameter that holds a list, as an array of that type.
     Values(Param, Arc<PgType>),
@@ -233,6 +239,18 @@ pub(crate) enum Format {
     Quoted,
     UpperCase,
     GeoJson(Arc<PgType>),
+}
+
+impl Format {
+    pub fn of(model: &Model, ty: &Arc<PgType>) -> Self {
+        match &ty.kind {
+            _ if ty.is_long_number() && model.stringify_numbers => Self::Quoted,
+            Kind::Integer { .. } | Kind::Boolean | Kind::Json | Kind::Jsonb => Self::Verbatim,
+            Kind::Geometry | Kind::Geography => Self::GeoJson(ty.clone()),
+            Kind::Enum(table) if table.upper_case => Self::UpperCase,
+            _ => Self::Plain,
+        }
+    }
 }
 
 impl Json {

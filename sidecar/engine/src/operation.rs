@@ -4,10 +4,12 @@ use std::sync::Arc;
 
 use apollo_compiler::ast::OperationType;
 use graphql_tx_config::Limits;
+use serde_json::{Map, Value};
 
 use crate::ir::{Json, Param};
-use crate::mutate::{Change, Context, Insert, InsertPlan, Runner};
-use crate::plan::{Plan, Step};
+use crate::model::Name;
+use crate::mutate::{BeforeHooks, Change, Check, Context, Events, Insert, InsertPlan, Passed, Runner};
+use crate::plan::{Pattern, Plan, Step};
 use crate::schema::Schema;
 use crate::sql::{self, Bindings, Template};
 use crate::{Code, Database, Error, Request, Session, Statement};
@@ -58,6 +60,10 @@ pub struct Output {
     pub data: String,
     /// The tables that were written. `None` if that cannot be told, as when a function ran.
     pub written: Option<Vec<TableId>>,
+    /// The `after` permission queries, which must pass before the transaction may end.
+    pub checks: Vec<Check>,
+    /// For the outbox, in the order of the writes.
+    pub events: Vec<Events>,
 }
 
 /// The part that a mutation plays in two-phase commit.
@@ -76,9 +82,10 @@ pub enum Verdict {
 }
 
 /// A step of the plan, bound.
+#[derive(Clone)]
 enum Task {
     Select(Statement),
-    Change(Arc<Context>, Arc<Change>),
+    Change(Arc<Context>, Arc<Change>, Map<String, Value>),
     Insert(Arc<Context>, Arc<InsertPlan>, Insert),
 }
 
@@ -89,6 +96,7 @@ pub struct Operation {
     two_phase: Option<TwoPhase>,
     /// Its role runs as a Postgres role, which only a transaction can take on.
     has_database_role: bool,
+    has_before_hooks: bool,
 }
 
 impl Operation {
@@ -120,14 +128,29 @@ impl Operation {
                 let context = Arc::new(Context { schema: schema.clone(), slots, session: session.clone() });
                 let task = |step: &Step| match step {
                     Step::Select(template) => template.bind(context.bindings(), Vec::new()).map(Task::Select),
-                    Step::Change(change) => Ok(Task::Change(context.clone(), change.clone())),
+                    Step::Change(change, shown) => {
+                        let argument = |(name, value): &(Name, Pattern)| {
+                            (name.to_string(), value.fill(&request.variables).into_owned())
+                        };
+                        Ok(Task::Change(
+                            context.clone(),
+                            change.clone(),
+                            shown.iter().map(argument).collect(),
+                        ))
+                    }
                     Step::Insert(insert) => Insert::read(insert, schema, &request.variables, limits)
                         .map(|rows| Task::Insert(context.clone(), insert.clone(), rows)),
                 };
                 steps.iter().map(task).collect::<Result<_, _>>()?
             }
         };
-        Ok(Self { plan, tasks, two_phase, has_database_role })
+        let has_before_hooks = !schema.guards.is_empty()
+            && tasks.iter().any(|task| match task {
+                Task::Select(_) => false,
+                Task::Change(_, change, _) => !change.before_hooks(schema).is_empty(),
+                Task::Insert(_, plan, rows) => rows.has_before_hooks(schema, plan.table),
+            });
+        Ok(Self { plan, tasks, two_phase, has_database_role, has_before_hooks })
     }
 
     pub fn kind(&self) -> OperationKind {
@@ -193,21 +216,71 @@ impl Operation {
         self.plan.live.as_ref().map(|json| sql::read_expression(json, reference))
     }
 
+    /// If so, only the operation that [`after_before_hooks`](Self::after_before_hooks) returns can run.
+    pub fn has_before_hooks(&self) -> bool {
+        self.has_before_hooks
+    }
+
+    /// Calls all the before hooks, and returns the operation with the input that they leave.
+    pub async fn after_before_hooks(&self, hooks: &mut impl BeforeHooks) -> Result<Self, Error> {
+        let mut tasks = self.tasks.clone();
+        for task in &mut tasks {
+            match task {
+                Task::Select(_) => {}
+                Task::Change(context, change, arguments) => {
+                    *change = change.after_before_hooks(&context.schema, arguments, hooks).await?
+                }
+                Task::Insert(context, plan, rows) => {
+                    rows.apply_before_hooks(&context.schema, plan.table, hooks).await?
+                }
+            }
+        }
+        Ok(Self {
+            plan: self.plan.clone(),
+            tasks,
+            two_phase: self.two_phase.clone(),
+            has_before_hooks: false,
+            ..*self
+        })
+    }
+
     /// Sends the statements in order. After an error the caller must roll back.
     pub async fn run(&self, database: &mut impl Database) -> Result<Output, Error> {
-        let mut written = Some(Vec::new());
+        if self.has_before_hooks {
+            return Err(Error::new(
+                Code::Unexpected,
+                "the before hooks of this mutation have not been called",
+            ));
+        }
+        let (output, passed) =
+            (&mut Output { written: Some(Vec::new()), ..Output::default() }, &mut Passed::new());
+        // All the before queries come ahead of the first write. A lone update or delete sees to that itself.
+        for task in &self.tasks {
+            match task {
+                Task::Change(context, change, _)
+                    if !context.schema.guards.is_empty() && self.tasks.len() > 1 =>
+                {
+                    Box::pin(Runner { database, context, output, passed }.check_targets(change)).await?;
+                }
+                Task::Insert(context, plan, rows) if !context.schema.guards.is_empty() => {
+                    Box::pin(Runner { database, context, output, passed }.check_proposed(plan.table, rows))
+                        .await?;
+                }
+                _ => {}
+            }
+        }
         let mut results = Vec::with_capacity(self.tasks.len());
         for task in &self.tasks {
             results.push(match task {
                 Task::Select(statement) => {
-                    written.take_if(|_| self.kind() == OperationKind::Mutation);
+                    output.written.take_if(|_| self.kind() == OperationKind::Mutation);
                     database.fetch(statement).await?.unwrap_or_else(|| "null".to_owned())
                 }
-                Task::Change(context, change) => {
-                    Runner { database, context, written: &mut written }.change(change).await?
+                Task::Change(context, change, _) => {
+                    Runner { database, context, output, passed }.change(change).await?
                 }
                 Task::Insert(context, plan, rows) => {
-                    Runner { database, context, written: &mut written }.insert(plan, rows).await?
+                    Runner { database, context, output, passed }.insert(plan, rows).await?
                 }
             });
         }
@@ -215,9 +288,7 @@ impl Operation {
             Json::Step(_) => results.pop(),
             response => response.complete(&results),
         };
-        Ok(Output {
-            data: data.ok_or_else(|| Error::new(Code::Unexpected, "a part of the response is missing"))?,
-            written,
-        })
+        let data = data.ok_or_else(|| Error::new(Code::Unexpected, "a part of the response is missing"))?;
+        Ok(Output { data, ..std::mem::take(output) })
     }
 }

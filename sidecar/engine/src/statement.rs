@@ -30,6 +30,14 @@ impl Statement {
 pub trait Database: Send {
     /// The text that the statement returns; `None` for NULL or no row.
     fn fetch(&mut self, statement: &Statement) -> impl Future<Output = Result<Option<String>, Error>> + Send;
+
+    /// The same with the rights of the login role, even if the caller has taken on another Postgres role.
+    fn fetch_unrestricted(
+        &mut self,
+        statement: &Statement,
+    ) -> impl Future<Output = Result<Option<String>, Error>> + Send {
+        self.fetch(statement)
+    }
 }
 
 /// Quotes text for the commands that take no parameters. The result is printable ASCII, and means the

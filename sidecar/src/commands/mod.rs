@@ -1,4 +1,5 @@
 mod check;
+mod outbox;
 mod output;
 mod prepared;
 mod schema;
@@ -25,6 +26,9 @@ pub enum Command {
     /// List, commit or roll back in-doubt transactions
     #[command(subcommand)]
     Prepared(Box<prepared::Action>),
+    /// List, retry or discard the calls to after hooks that have failed for good
+    #[command(subcommand)]
+    Outbox(Box<outbox::Action>),
 }
 
 impl Command {
@@ -36,6 +40,7 @@ impl Command {
             Self::Schema(flags) => schema::run(*flags).await,
             Self::Top(flags) => top::run(*flags).await,
             Self::Shell(flags) => shell::run(*flags).await,
+            Self::Outbox(action) => outbox::run(*action).await,
             Self::Prepared(action) => prepared::run(*action).await,
         }
     }

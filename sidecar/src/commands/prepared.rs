@@ -5,6 +5,7 @@ use graphql_tx_config::Settings;
 use graphql_tx_engine::{Error, Verdict};
 use uuid::Uuid;
 
+use super::output;
 use crate::cli::DatabaseFlags;
 use crate::inputs;
 use crate::postgres::Postgres;
@@ -48,8 +49,7 @@ pub async fn run(action: Action) -> Result<(), String> {
             decide(id, Verdict::Rollback).await.map(|_| format!("rolled back {id}"))
         }
     };
-    println!("{}", report.map_err(|error| error.message)?);
-    Ok(())
+    output::print(&report.map_err(|error| error.message)?)
 }
 
 async fn list(postgres: &std::sync::Arc<Postgres>, json: bool) -> Result<String, Error> {
@@ -64,11 +64,7 @@ async fn list(postgres: &std::sync::Arc<Postgres>, json: bool) -> Result<String,
     if in_doubt.is_empty() {
         return Ok("no transaction is in doubt".to_owned());
     }
-    let line =
-        |id: &str, age: &str, endpoint: &str, role: &str| format!("{id:36}  {age:>9}  {endpoint:24}  {role}");
-    let rows = in_doubt.iter().map(|it| {
-        let age = format!("{}s", it.age().as_secs());
-        line(&it.id.to_string(), &age, &it.endpoint, &it.role.escape_debug().to_string())
-    });
-    Ok([line("ID", "AGE", "ENDPOINT", "ROLE")].into_iter().chain(rows).collect::<Vec<_>>().join("\n"))
+    let row =
+        |it: prepared::InDoubt| [it.id.to_string(), format!("{}s", it.age().as_secs()), it.endpoint, it.role];
+    Ok(output::table(["ID", "AGE", "ENDPOINT", "ROLE"], in_doubt.into_iter().map(row)))
 }

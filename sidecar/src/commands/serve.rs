@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 use crate::cli::ServeFlags;
 use crate::endpoint::Endpoint;
 use crate::reload::Reloader;
-use crate::{ops, telemetry, transport, upkeep};
+use crate::{hooks, ops, telemetry, transport, upkeep};
 
 /// After the drain deadline, how long rollbacks, commits under way and last replies may take.
 const LAST_WORDS: Duration = Duration::from_secs(2);
@@ -39,6 +39,7 @@ async fn serve(flags: ServeFlags) -> Result<(), String> {
     }
     tokio::spawn(reloader.run(endpoint.clone()));
     tokio::spawn(upkeep::run(endpoint.clone()));
+    tokio::spawn(hooks::delivery::run(endpoint.clone()));
     let drained = CancellationToken::new();
     let server = axum::serve(listener, transport::router(endpoint.clone()));
     let server = tokio::spawn(server.with_graceful_shutdown(drained.clone().cancelled_owned()).into_future());

@@ -18,7 +18,10 @@ pub async fn fetch_json<T: DeserializeOwned>(
     database: &mut impl Database,
     statement: &Statement,
 ) -> Result<T, Error> {
-    let text = database.fetch(statement).await?;
+    read_json(database.fetch(statement).await?)
+}
+
+pub fn read_json<T: DeserializeOwned>(text: Option<String>) -> Result<T, Error> {
     serde_json::from_str(text.as_deref().unwrap_or("null"))
         .map_err(|error| Error::new(Code::Unexpected, format!("Postgres sent an unexpected answer: {error}")))
 }

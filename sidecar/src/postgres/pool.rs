@@ -115,10 +115,14 @@ impl Postgres {
         Ok(Connection::new(backend, self.clone(), permit))
     }
 
-    /// A connection that has just answered, for the sidecar's own work.
     pub async fn control(self: &Arc<Self>) -> Result<Connection, Error> {
+        self.checked(Lane::Control).await
+    }
+
+    /// A connection that has just answered, for the sidecar's own work.
+    pub async fn checked(self: &Arc<Self>, lane: Lane) -> Result<Connection, Error> {
         loop {
-            let mut connection = self.acquire(Lane::Control).await?;
+            let mut connection = self.acquire(lane).await?;
             match connection.ping().await {
                 Err(_) if connection.died_in_pool() => {}
                 answer => return answer.map(|()| connection),

@@ -111,7 +111,7 @@ impl Key {
         );
         let lock = lock_id(&["key", &self.endpoint, &self.identity, &self.text]);
         let statement = statement.bind(lock).bind(&self.request).bind(id).bind(self.retention.as_secs_f64());
-        match transaction.fetch(&statement).await {
+        match transaction.fetch_unrestricted(&statement).await {
             Ok(Some(_)) => Ok(Claim::Ours),
             // Above read committed, a row that was committed after our snapshot shows as a conflict.
             Ok(None) | Err(Error { code: Code::SerializationFailure, .. }) => Ok(Claim::Taken),

@@ -1,6 +1,7 @@
 //! The sidecar's own tables, in the schema `graphql_tx`. They are created when a feature first needs them.
 
 pub mod idempotency;
+pub mod outbox;
 pub mod prepared;
 
 use std::sync::Arc;
@@ -13,7 +14,10 @@ use graphql_tx_engine::{Code, Database, Error, Statement};
 use crate::postgres::{Begin, Connection, Lane, Postgres, fetch_json};
 
 /// Applied in order. A released one never changes, and a new one only adds, so old replicas keep working.
-const MIGRATIONS: &[&str] = &[include_str!("../../migrations/0001_transactions.sql")];
+const MIGRATIONS: &[&str] = &[
+    include_str!("../../migrations/0001_transactions.sql"),
+    include_str!("../../migrations/0002_outbox.sql"),
+];
 
 #[derive(Default)]
 pub struct Store {

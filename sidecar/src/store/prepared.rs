@@ -12,7 +12,7 @@ use uuid::Uuid;
 use super::idempotency::Key;
 use super::{Store, lock_id};
 use crate::endpoint::Caller;
-use crate::postgres::{Connection, Postgres, fetch_json};
+use crate::postgres::{Connection, Postgres, fetch_json, read_json};
 
 /// How long to keep asking for an outcome that could not be confirmed at once.
 const SETTLE_PATIENCE: Duration = Duration::from_secs(5);
@@ -67,7 +67,7 @@ pub async fn enlist(
     );
     let places = lock_id(&["places", endpoint]) as i32;
     let statement = statement.bind(id).bind(undecided_lock(id)).bind(places).bind(max_prepared);
-    match fetch_json::<(u32, bool)>(transaction, &statement).await? {
+    match read_json::<(u32, bool)>(transaction.fetch_unrestricted(&statement).await?)? {
         (_, true) => Ok(()),
         (0, false) => Err(Error::new(
             Code::NotSupported,

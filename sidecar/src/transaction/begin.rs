@@ -7,8 +7,9 @@ use graphql_tx_engine::{Code, Error};
 use tokio::time::Instant;
 use tracing::Instrument;
 
+use super::active::{Pending, WithRole};
 use super::options::if_shorter;
-use super::{AsLoginRole, Live, Options, Record, State, Transaction, Watchdog, outcome_of};
+use super::{Active, Options, Record, State, Transaction, Watchdog, outcome_of};
 use crate::endpoint::Caller;
 use crate::postgres::{Begin, Connection, Lane};
 use crate::store::idempotency::{Claim, FirstUse, Key};
@@ -31,13 +32,25 @@ impl Transaction {
     ) -> Result<Began, Error> {
         caller.endpoint.refuse_if_draining()?;
         caller.api()?;
-        let read_only = options.read_only.unwrap_or(false);
-        if read_only && key.is_some() {
+        if options.read_only == Some(true) && key.is_some() {
             return Err(Error::new(
                 Code::BadRequest,
                 "a read-only transaction cannot record an idempotency key",
             ));
         }
+        let record = Record::start(&caller, options.isolation.unwrap_or_default());
+        Self::begin_recorded(caller, lane, options, key, record).await
+    }
+
+    /// For a transaction whose trace has begun already, because its before hooks came first.
+    pub(super) async fn begin_recorded(
+        caller: Caller,
+        lane: Lane,
+        options: &Options,
+        key: Option<Key>,
+        record: Record,
+    ) -> Result<Began, Error> {
+        let read_only = options.read_only.unwrap_or(false);
         let isolation = options.isolation.unwrap_or_default();
         let standing = &caller.settings().transactions;
         let deadlines = options.deadlines(standing);
@@ -55,7 +68,6 @@ impl Transaction {
             ),
         };
 
-        let record = Record::start(&caller, isolation);
         let start = Start { caller: &caller, lane, begin: &begin, record: &record };
         let began = match &key {
             Some(key) => start.with_key(key, &deadlines).await,
@@ -71,16 +83,8 @@ impl Transaction {
             };
         record.list(&caller, isolation, connection.pid());
         let watchdog = Watchdog::new(&deadlines, caller.identity.expires_at, record.interrupt.clone());
-        let live = Live {
-            caller,
-            connection,
-            record,
-            key,
-            read_only,
-            savepoints: Vec::new(),
-            written: Some(Vec::new()),
-        };
-        Ok(Began::New(Self { watchdog, state: State::Running(Box::new(live)) }))
+        let active = Active { caller, connection, record, key, read_only, pending: Pending::default() };
+        Ok(Began::New(Self { watchdog, state: State::Running(Box::new(active)) }))
     }
 }
 
@@ -107,8 +111,8 @@ impl Start<'_> {
         let mut pause = Duration::from_millis(5);
         loop {
             let mut connection = self.connect().await?;
-            let mut own_tables = AsLoginRole { connection: &mut connection, role: self.begin.role };
-            if key.claim(&mut own_tables, self.record.id).await? == Claim::Ours {
+            let mut transaction = WithRole { connection: &mut connection, role: self.begin.role };
+            if key.claim(&mut transaction, self.record.id).await? == Claim::Ours {
                 return Ok(Began::New(connection));
             }
             connection.rollback().await;

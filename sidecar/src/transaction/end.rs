@@ -8,7 +8,7 @@ use tokio_util::task::TaskTracker;
 use tracing::Instrument;
 use uuid::Uuid;
 
-use super::{Live, State, Transaction, aborted_by, outcome_of, two_phase};
+use super::{Active, State, Transaction, aborted_by, outcome_of, two_phase};
 use crate::store::idempotency::{Claim, Key};
 use crate::store::prepared;
 use crate::telemetry::{self, Outcome, Step};
@@ -20,34 +20,34 @@ const PROOF_PAUSE: Duration = Duration::from_millis(100);
 impl Transaction {
     pub async fn abort(self) {
         match self.state {
-            State::Running(live) => live.roll_back(Outcome::Aborted, "abort").await,
-            State::Doomed(live, cause) => live.roll_back(outcome_of(&cause), cause.code.as_str()).await,
+            State::Running(active) => active.roll_back(Outcome::Aborted, "abort").await,
+            State::Doomed(active, cause) => active.roll_back(outcome_of(&cause), cause.code.as_str()).await,
             State::RolledBack(_) => {}
         }
     }
 
     /// `response` is what a repeat with the same idempotency key will get.
     pub async fn commit(mut self, response: Option<&str>) -> Result<(), Error> {
-        if let State::Running(live) = &mut self.state {
-            let result = self.watchdog.guard(live.before_end(response)).await;
+        if let State::Running(active) = &mut self.state {
+            let result = self.watchdog.guard(active.before_end(response)).await;
             self.or_roll_back(result.flatten()).await?;
         }
-        let live = self.into_live().await?;
-        uncancellable(&live.caller.endpoint.work.clone(), live.commit()).await
+        let active = self.into_active().await?;
+        uncancellable(&active.caller.endpoint.work.clone(), active.commit()).await
     }
 
     /// Ends the first phase. `output` is what the commit will return. A key that is given only now finds
     /// an earlier prepare as well, and that one's id is then returned.
     pub async fn prepare(mut self, output: &str, key: Option<Key>) -> Result<Uuid, Error> {
-        if let State::Running(live) = &mut self.state {
-            let result = self.watchdog.guard(live.before_prepare(output, key)).await;
+        if let State::Running(active) = &mut self.state {
+            let result = self.watchdog.guard(active.before_prepare(output, key)).await;
             if let Some(earlier) = self.or_roll_back(result.flatten()).await? {
                 self.abort().await;
                 return Ok(earlier);
             }
         }
-        let live = self.into_live().await?;
-        uncancellable(&live.caller.endpoint.work.clone(), live.prepare()).await
+        let active = self.into_active().await?;
+        uncancellable(&active.caller.endpoint.work.clone(), active.prepare()).await
     }
 
     /// Prepares a transaction whose client has had each result as it went, so that the commit returns none.
@@ -57,9 +57,9 @@ impl Transaction {
         self.prepare("{}", key).await
     }
 
-    async fn into_live(self) -> Result<Live, Error> {
+    async fn into_active(self) -> Result<Active, Error> {
         match self.state {
-            State::Running(live) => Ok(*live),
+            State::Running(active) => Ok(*active),
             State::Doomed(_, ref cause) | State::RolledBack(ref cause) => {
                 let refusal = aborted_by(cause);
                 self.abort().await;
@@ -78,10 +78,13 @@ pub(super) async fn uncancellable<T: Send + 'static>(
     work.spawn(ending).await.unwrap_or_else(lost)
 }
 
-impl Live {
+impl Active {
     async fn before_end(&mut self, response: Option<&str>) -> Result<(), Error> {
+        for check in std::mem::take(&mut self.pending.checks) {
+            check.run(&mut self.database()).await?;
+        }
         if let Some(statement) = self.key.as_ref().map(|key| key.record_response(response)) {
-            self.as_login_role().fetch(&statement).await?;
+            self.database().fetch_unrestricted(&statement).await?;
         }
         Ok(())
     }
@@ -105,7 +108,7 @@ impl Live {
                     "this transaction already has another idempotency key",
                 ));
             }
-            if key.claim(&mut self.as_login_role(), id).await? == Claim::Taken {
+            if key.claim(&mut self.database(), id).await? == Claim::Taken {
                 return match key.first_use(&mut caller.served.postgres.control().await?).await? {
                     Some(first) if first.was_prepared() => Ok(Some(first.transaction_id)),
                     Some(first) => Err(first.refusal()),
@@ -115,7 +118,7 @@ impl Live {
             self.key = Some(key);
         }
         self.before_end(Some(&id.to_string())).await?;
-        prepared::enlist(&mut self.as_login_role(), &caller.endpoint.name, id, settings.max_prepared).await?;
+        prepared::enlist(&mut self.database(), &caller.endpoint.name, id, settings.max_prepared).await?;
         prepared::record(&caller, id, self.key.as_ref(), output).await?;
         if caller.database_role().is_some() {
             // Only its owner can finish a prepared transaction, so that must be the login role.
@@ -138,8 +141,12 @@ impl Live {
             result = if find_proof(key_is_ours).await { Ok(()) } else { result };
         }
         self.conclude(&result, Outcome::Committed, "commit", &span).await;
-        if result.is_ok() && self.written.as_ref().is_none_or(|tables| !tables.is_empty()) {
-            _ = self.caller.endpoint.commits.send(self.written.take());
+        let (pending, endpoint) = (self.pending, &self.caller.endpoint);
+        if result.is_ok() && (pending.wrote_anywhere || !pending.written.is_empty()) {
+            _ = endpoint.commits.send(Some(pending.written).filter(|_| !pending.wrote_anywhere));
+        }
+        if result.is_ok() && pending.has_events {
+            endpoint.outbox_filled.notify_one();
         }
         result
     }

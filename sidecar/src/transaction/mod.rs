@@ -1,5 +1,6 @@
 //! The one transaction type behind every transport. It is an owned value: dropping it rolls back.
 
+mod active;
 mod begin;
 mod end;
 pub mod one_request;
@@ -9,25 +10,15 @@ mod read;
 mod two_phase;
 mod watchdog;
 
-use std::time::Instant;
-
+use active::Active;
 pub use begin::Began;
-use graphql_tx_engine::{
-    Code, Database, Document, Error, Needs, Operation, OperationKind, Request, Statement, TableId,
-};
-pub use open::OpenTransactions;
-use open::Record;
+use graphql_tx_engine::{Code, Document, Error, Operation, Request};
+pub use open::{OpenTransactions, Record};
 pub use options::Options;
-use tracing::Instrument;
 use watchdog::Watchdog;
 
 use crate::endpoint::Caller;
-use crate::postgres::Connection;
-use crate::store::idempotency::Key;
-use crate::telemetry::{self, Outcome, Step, metrics};
-
-const MAX_SAVEPOINTS: usize = 10_000;
-const MAX_SAVEPOINT_NAME_BYTES: usize = 256;
+use crate::telemetry::Outcome;
 
 pub struct Transaction {
     watchdog: Watchdog,
@@ -35,24 +26,11 @@ pub struct Transaction {
 }
 
 enum State {
-    Running(Box<Live>),
+    Running(Box<Active>),
     /// Doomed by this error, but a savepoint can still revive it.
-    Doomed(Box<Live>, Error),
+    Doomed(Box<Active>, Error),
     /// Already rolled back because of this error, so that its locks do not wait for the client.
     RolledBack(Error),
-}
-
-/// A transaction that Postgres still has open.
-struct Live {
-    caller: Caller,
-    connection: Connection,
-    record: Record,
-    key: Option<Key>,
-    read_only: bool,
-    /// The client's names, oldest first. Postgres knows each only by its position.
-    savepoints: Vec<String>,
-    /// `None` once something was written that we cannot name.
-    written: Option<Vec<TableId>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -96,14 +74,14 @@ impl Transaction {
     }
 
     pub async fn savepoint(&mut self, command: SavepointCommand, name: &str) -> Result<(), Error> {
-        let live = match &mut self.state {
-            State::Doomed(live, _) if command == SavepointCommand::RollBackTo => live,
+        let active = match &mut self.state {
+            State::Doomed(active, _) if command == SavepointCommand::RollBackTo => active,
             state => state.running()?,
         };
-        let result = self.watchdog.guard(live.savepoint(command, name)).await;
+        let result = self.watchdog.guard(active.savepoint(command, name)).await;
         self.settle(result).await?;
         self.state.change(|state| match state {
-            State::Doomed(live, _) => State::Running(live),
+            State::Doomed(active, _) => State::Running(active),
             other => other,
         });
         Ok(())
@@ -112,11 +90,11 @@ impl Transaction {
     /// Marks the transaction as failed, and hands the error back.
     pub async fn doom(&mut self, error: Error) -> Error {
         self.state.change(|state| match state {
-            State::Running(live) => State::Doomed(live, error.clone()),
+            State::Running(active) => State::Doomed(active, error.clone()),
             other => other,
         });
-        if let State::Doomed(live, _) = &self.state
-            && (live.savepoints.is_empty() || !live.connection.is_usable())
+        if let State::Doomed(active, _) = &self.state
+            && !active.can_be_revived()
         {
             self.roll_back(error.clone()).await;
         }
@@ -154,10 +132,10 @@ impl Transaction {
     pub async fn roll_back(&mut self, cause: Error) {
         let outcome = outcome_of(&cause);
         let code = cause.code;
-        if let State::Running(live) | State::Doomed(live, _) =
+        if let State::Running(active) | State::Doomed(active, _) =
             std::mem::replace(&mut self.state, State::RolledBack(cause))
         {
-            live.roll_back(outcome, code.as_str()).await;
+            active.roll_back(outcome, code.as_str()).await;
         }
     }
 
@@ -179,9 +157,9 @@ impl Transaction {
 }
 
 impl State {
-    fn running(&mut self) -> Result<&mut Live, Error> {
+    fn running(&mut self) -> Result<&mut Active, Error> {
         match self {
-            Self::Running(live) => Ok(live),
+            Self::Running(active) => Ok(active),
             Self::Doomed(_, cause) | Self::RolledBack(cause) => Err(aborted_by(cause)),
         }
     }
@@ -189,92 +167,6 @@ impl State {
     fn change(&mut self, change: impl FnOnce(Self) -> Self) {
         let placeholder = Self::RolledBack(Error::new(Code::Unexpected, String::new()));
         *self = change(std::mem::replace(self, placeholder));
-    }
-}
-
-impl Live {
-    async fn run(&mut self, operation: &Operation) -> Result<String, Error> {
-        let kind = operation.kind();
-        if kind == OperationKind::Subscription {
-            return Err(Error::new(Code::NotSupported, "a subscription cannot run inside a transaction"));
-        }
-        if operation.needs() == Needs::Nothing {
-            // Postgres must hear from us as often as we hear from the client, or its backstop fires.
-            self.connection.ping().await?;
-        }
-        let (started, span) = (Instant::now(), self.record.operation(kind, operation.name()));
-        let output = operation.run(&mut self.connection).instrument(span.clone()).await;
-        metrics::observe_operation(kind, started.elapsed());
-        let output = output.inspect_err(|error| telemetry::mark_failed(&span, error))?;
-        if kind == OperationKind::Mutation {
-            self.written = self.written.take().zip(output.written).map(|(mut all, more)| {
-                all.extend(more);
-                all.sort();
-                all.dedup();
-                all
-            });
-        }
-        Ok(output.data)
-    }
-
-    async fn savepoint(&mut self, command: SavepointCommand, name: &str) -> Result<(), Error> {
-        let newest_of_that_name = || {
-            let position = self.savepoints.iter().rposition(|savepoint| savepoint == name);
-            position.ok_or_else(|| {
-                Error::new(Code::NotFound, format!("there is no savepoint named \"{name:.256}\""))
-            })
-        };
-        match command {
-            SavepointCommand::Set
-                if name.len() > MAX_SAVEPOINT_NAME_BYTES || self.savepoints.len() >= MAX_SAVEPOINTS =>
-            {
-                let limits =
-                    format!("{MAX_SAVEPOINTS} savepoints, named in up to {MAX_SAVEPOINT_NAME_BYTES} bytes");
-                return Err(Error::new(Code::LimitExceeded, format!("a transaction can hold {limits}")));
-            }
-            SavepointCommand::Set => {
-                self.connection.script(format!("SAVEPOINT s{}", self.savepoints.len())).await?;
-                self.savepoints.push(name.to_owned());
-            }
-            SavepointCommand::RollBackTo => {
-                let position = newest_of_that_name()?;
-                self.connection.script(format!("ROLLBACK TO SAVEPOINT s{position}")).await?;
-                self.savepoints.truncate(position + 1);
-            }
-            SavepointCommand::Release => {
-                let position = newest_of_that_name()?;
-                self.connection.script(format!("RELEASE SAVEPOINT s{position}")).await?;
-                self.savepoints.truncate(position);
-            }
-        }
-        Ok(())
-    }
-
-    /// The transaction's connection with the rights of the login role, for the sidecar's own tables.
-    fn as_login_role(&mut self) -> AsLoginRole<'_> {
-        AsLoginRole { connection: &mut self.connection, role: self.caller.database_role() }
-    }
-
-    async fn roll_back(mut self, outcome: Outcome, reason: &'static str) {
-        self.record.decide(outcome, reason);
-        self.connection.rollback().instrument(self.record.step(Step::Rollback)).await;
-    }
-}
-
-struct AsLoginRole<'a> {
-    connection: &'a mut Connection,
-    role: Option<&'a str>,
-}
-
-impl Database for AsLoginRole<'_> {
-    async fn fetch(&mut self, statement: &Statement) -> Result<Option<String>, Error> {
-        if self.role.is_none() {
-            return self.connection.fetch(statement).await;
-        }
-        self.connection.set_role(None).await?;
-        let text = self.connection.fetch(statement).await?;
-        self.connection.set_role(self.role).await?;
-        Ok(text)
     }
 }
 

@@ -5,10 +5,11 @@ use std::time::{Duration, Instant};
 use graphql_tx_engine::{Code, Document, Error, Operation, OperationKind, Request};
 use uuid::Uuid;
 
-use super::{Began, Options, Transaction, read};
+use super::{Began, Options, Record, Transaction, outcome_of, read};
 use crate::endpoint::Caller;
+use crate::hooks::before::Hooks;
 use crate::postgres::{Isolation, Lane};
-use crate::store::idempotency::Key;
+use crate::store::idempotency::{FirstUse, Key};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(4);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
@@ -62,6 +63,7 @@ impl OneRequest<'_> {
         part: usize,
         ending: Ending,
     ) -> Result<String, Error> {
+        self.caller.endpoint.refuse_if_draining()?;
         let options = Options { isolation: self.isolation(operation), ..Options::default() };
         let key = self
             .extras
@@ -69,22 +71,60 @@ impl OneRequest<'_> {
             .map(|key| Key::new(self.caller, key, Some(self.request)))
             .transpose()?;
         let key = key.map(|key| key.within(self.extras.index, part));
-        let attempt = || async {
-            let mut transaction =
-                match Transaction::begin(self.caller.clone(), Lane::Plain, &options, key.clone()).await? {
+        let start_record = || Record::start(self.caller, options.isolation.unwrap_or_default());
+        let mut first_record = None;
+        let mut changed = None;
+        if operation.has_before_hooks() {
+            if let Some(first) = Box::pin(self.first_use(key.as_ref())).await? {
+                return ending.repeat(first);
+            }
+            changed =
+                Some(Box::pin(self.call_before_hooks(operation, first_record.insert(start_record()))).await?);
+        }
+        let (operation, options, key) = (changed.as_ref().unwrap_or(operation), &options, &key);
+        let attempt = || {
+            let record = first_record.take().unwrap_or_else(start_record);
+            async move {
+                let began = Transaction::begin_recorded(
+                    self.caller.clone(),
+                    Lane::Plain,
+                    options,
+                    key.clone(),
+                    record,
+                );
+                let mut transaction = match began.await? {
                     Began::New(transaction) => transaction,
-                    Began::Repeat(first) if ending == Ending::Prepare => {
-                        return Ok(format!("\"{}\"", first.transaction_id));
-                    }
-                    Began::Repeat(first) => return first.response.clone().ok_or_else(|| first.refusal()),
+                    Began::Repeat(first) => return ending.repeat(first),
                 };
-            let data = transaction.run(operation).await?;
-            match ending {
-                Ending::Commit => transaction.commit(Some(&data)).await.map(|()| data),
-                Ending::Prepare => transaction.prepare(&data, None).await.map(|id| format!("\"{id}\"")),
+                let data = transaction.run(operation).await?;
+                match ending {
+                    Ending::Commit => transaction.commit(Some(&data)).await.map(|()| data),
+                    Ending::Prepare => transaction.prepare(&data, None).await.map(|id| format!("\"{id}\"")),
+                }
             }
         };
         with_retries(self.caller, attempt).await
+    }
+
+    /// A repeat is looked for ahead of the hooks, which might well refuse what they have seen before.
+    async fn first_use(self, key: Option<&Key>) -> Result<Option<FirstUse>, Error> {
+        let Some(key) = key else { return Ok(None) };
+        let postgres = &self.caller.served.postgres;
+        self.caller.endpoint.store.ensure(postgres).await?;
+        key.first_use(&mut postgres.checked(Lane::Plain).await?).await
+    }
+
+    /// Once for all attempts, and before a connection is taken.
+    async fn call_before_hooks(self, operation: &Operation, record: &Record) -> Result<Operation, Error> {
+        let longest = self.caller.settings().transactions.max_duration;
+        let mut hooks = Hooks { caller: self.caller, record };
+        let too_slow = |_| {
+            Err(Error::new(Code::TransactionTimeout, format!("the before hooks took longer than {longest}")))
+        };
+        let changed = tokio::time::timeout(longest.get(), operation.after_before_hooks(&mut hooks)).await;
+        changed
+            .unwrap_or_else(too_slow)
+            .inspect_err(|error| record.decide(outcome_of(error), error.code.as_str()))
     }
 
     fn isolation(self, operation: &Operation) -> Option<Isolation> {
@@ -98,12 +138,22 @@ pub(super) enum Ending {
     Prepare,
 }
 
+impl Ending {
+    /// What the first use of an idempotency key was answered.
+    fn repeat(self, first: FirstUse) -> Result<String, Error> {
+        match self {
+            Self::Commit => first.response.clone().ok_or_else(|| first.refusal()),
+            Self::Prepare => Ok(format!("\"{}\"", first.transaction_id)),
+        }
+    }
+}
+
 pub fn data_response(data: &str) -> String {
     ["{\"data\":", data, "}"].concat()
 }
 
 /// Runs a transaction again after a conflict with another, pausing a random time so that the two part.
-async fn with_retries<T, Attempt>(caller: &Caller, attempt: impl Fn() -> Attempt) -> Result<T, Error>
+async fn with_retries<T, Attempt>(caller: &Caller, mut attempt: impl FnMut() -> Attempt) -> Result<T, Error>
 where
     Attempt: Future<Output = Result<T, Error>>,
 {

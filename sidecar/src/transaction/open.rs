@@ -11,7 +11,7 @@ use uuid::Uuid;
 
 use crate::endpoint::{Caller, Endpoint};
 use crate::postgres::Isolation;
-use crate::telemetry::{Outcome, Step, TransactionTrace};
+use crate::telemetry::{Outcome, Step, TraceContext, TransactionTrace};
 
 #[derive(Default)]
 pub struct OpenTransactions(Mutex<HashMap<Uuid, OpenTransaction>>);
@@ -31,9 +31,9 @@ pub struct OpenTransaction {
 pub(super) struct Interrupt(SetOnce<Error>);
 
 /// A transaction's entry in the list and its trace. Dropped with no outcome, it records a lost client.
-pub(super) struct Record {
+pub struct Record {
     pub id: Uuid,
-    pub interrupt: Arc<Interrupt>,
+    pub(super) interrupt: Arc<Interrupt>,
     endpoint: Arc<Endpoint>,
     trace: Option<TransactionTrace>,
     outcome: OnceLock<(Outcome, &'static str)>,
@@ -96,6 +96,10 @@ impl Record {
 
     pub fn step(&self, step: Step) -> Span {
         self.trace.as_ref().map_or_else(Span::none, |trace| trace.step(step))
+    }
+
+    pub fn trace_context(&self) -> TraceContext {
+        self.trace.as_ref().map(TransactionTrace::context).unwrap_or_default()
     }
 
     pub fn operation(&mut self, kind: OperationKind, name: Option<&str>) -> Span {

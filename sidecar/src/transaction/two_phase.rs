@@ -82,6 +82,7 @@ async fn decide(caller: &Caller, verdict: Verdict, id: &str) -> Result<String, E
             return Ok(r#"{"rolledBack":true}"#.to_owned());
         }
         _ = caller.endpoint.commits.send(None);
+        caller.endpoint.outbox_filled.notify_one();
         Ok(output)
     })
     .await

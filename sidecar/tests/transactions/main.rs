@@ -4,6 +4,8 @@ mod bank;
 mod commit_truth;
 mod deadlines;
 mod doors;
+mod guards;
+mod hooks;
 mod http;
 mod http_transactions;
 mod idempotency;

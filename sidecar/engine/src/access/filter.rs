@@ -10,7 +10,7 @@ use crate::model::{Function, Model, PgType};
 use crate::operators::{self, Operand, Operator};
 use crate::values::{Codec, describe};
 
-pub(super) struct FilterReader<'a> {
+pub(crate) struct FilterReader<'a> {
     pub model: &'a Model,
     /// The table that the permission is on.
     pub root: usize,
@@ -65,7 +65,7 @@ impl FilterReader<'_> {
         parts.collect::<Result<Vec<_>, _>>().map(Filter::all)
     }
 
-    fn comparison(
+    pub fn comparison(
         &self,
         table: usize,
         left: &Expr,

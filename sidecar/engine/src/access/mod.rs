@@ -7,6 +7,7 @@ mod rules;
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
+pub(crate) use self::filter::FilterReader;
 use crate::ADMIN_ROLE;
 use crate::ir::{Assignment, Filter};
 use crate::metadata::Metadata;

@@ -31,7 +31,7 @@ impl<'a> Pending<'a> {
         })
     }
 
-    fn values(&self) -> impl Iterator<Item = (usize, Option<&str>)> {
+    pub fn values(&self) -> impl Iterator<Item = (usize, Option<&str>)> {
         self.row.values.iter().chain(&self.inherited).map(|(column, text)| (*column, text.as_deref()))
     }
 

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use super::batch::{self, Columns, Pending};
 use super::{Insert, Response, Returned, Runner};
 use crate::access::WriteRule;
-use crate::ir::{Given, OnConflict, Write};
+use crate::ir::{Expr, Given, OnConflict, Write};
 use crate::model::{Join, Table};
 use crate::plan::Pattern;
 use crate::schema::Schema;
@@ -112,6 +112,7 @@ impl<D: Database> Runner<'_, D> {
         let is_nested = insert.rows.iter().any(|row| !row.nested.is_empty());
         if !is_nested
             && plan.response.immediate
+            && context.schema.guards.of(plan.table).is_none()
             && let [batch] = &batch::sort(table, &pending, false).statements[..]
         {
             let rule = rule(&context.schema, plan.table)?;
@@ -181,16 +182,26 @@ impl<D: Database> Runner<'_, D> {
     async fn write_level(&mut self, level: &Level<'_>) -> Result<Vec<Option<Returned>>, Error> {
         let context = self.context;
         let (table, rule) = (context.schema.table(level.table), rule(&context.schema, level.table)?);
-        let keys: Vec<_> = level.keys.iter().map(|key| table.columns[*key].clone()).collect();
+        let keys: Vec<_> = level.keys.iter().map(|key| Expr::Column(table.columns[*key].clone())).collect();
         let batches = batch::sort(table, &level.pending, level.may_repeat);
         let mut rows = vec![None; level.pending.len()];
         for batch in batches.statements {
             let columns = Columns::of(table, rule, &level.pending, &batch);
             let write = columns.write(table, rule, level.pending[batch[0]].on_conflict);
-            let template = sql::write(&write, Returning::Rows { whole: level.whole, columns: &keys })?;
-            let result = self.send(&write, &template.bind(context.bindings(), columns.data)?).await?;
+            let returned: Vec<Returned> = match context.schema.guards.of(level.table) {
+                Some(guards) => {
+                    let rows: Vec<_> = batch.iter().map(|at| &level.pending[*at]).collect();
+                    Box::pin(self.insert_guarded(level.table, guards, (&write, columns.data), &keys, &rows))
+                        .await?
+                }
+                None => {
+                    let template = sql::write(&write, Returning::Rows { whole: level.whole, texts: &keys })?;
+                    catalog::decode(Some(
+                        &self.send(&write, &template.bind(context.bindings(), columns.data)?).await?,
+                    ))?
+                }
+            };
             // Postgres returns rows in the order given, so they pair up as long as none was skipped.
-            let returned: Vec<Returned> = catalog::decode(Some(&result))?;
             if returned.len() != batch.len() && batch.iter().any(|at| level.pending[*at].needed) {
                 let name = &table.relation.name;
                 let message = format!(

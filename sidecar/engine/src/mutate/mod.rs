@@ -1,18 +1,26 @@
 //! Runs inserts, updates and deletes. Every statement that writes is sent by [`Runner::send`].
 
 mod batch;
+mod effects;
+mod guarded;
+mod hooks;
 mod insert;
 mod rows;
 
 use std::sync::Arc;
 
+use graphql_tx_config::WriteOperation;
+
+pub use self::effects::{Check, Events};
+pub(crate) use self::guarded::Passed;
+pub use self::hooks::BeforeHooks;
 pub(crate) use self::insert::InsertPlan;
 pub(crate) use self::rows::Insert;
 use crate::ir::{Action, Expr, Json, Write};
 use crate::model::Relation;
 use crate::schema::Schema;
 use crate::sql::{self, Bindings, Returning, Template};
-use crate::{Code, Database, Error, Session, Statement, TableId, catalog, values};
+use crate::{Code, Database, Error, Output, Session, Statement, catalog, values};
 
 /// What a mutation needs of its request while it runs.
 pub(crate) struct Context {
@@ -60,18 +68,28 @@ fn stays_in_row(json: &Json) -> bool {
 
 /// An update or a delete.
 pub(crate) struct Change {
+    table: usize,
     write: Write,
     statement: Template,
-    response: Response,
+    response: Arc<Response>,
 }
 
 impl Change {
-    pub fn new(write: Write, response: Response) -> Result<Self, Error> {
+    pub fn new(table: usize, write: Write, response: Arc<Response>) -> Result<Self, Error> {
         let returning = match response.immediate {
             true => Returning::Response(&response.json),
-            false => Returning::Rows { whole: true, columns: &[] },
+            false => Returning::Rows { whole: true, texts: &[] },
         };
-        Ok(Self { statement: sql::write(&write, returning)?, write, response })
+        Ok(Self { statement: sql::write(&write, returning)?, table, write, response })
+    }
+
+    /// `None` for an update that assigns nothing.
+    fn operation(&self) -> Option<WriteOperation> {
+        match &self.write.action {
+            Action::Update { assignments, .. } => (!assignments.is_empty()).then_some(WriteOperation::Update),
+            Action::Delete { .. } => Some(WriteOperation::Delete),
+            Action::Insert { .. } => Some(WriteOperation::Create),
+        }
     }
 
     pub fn weight(&self) -> usize {
@@ -85,12 +103,16 @@ type Returned = Vec<Option<String>>;
 pub(crate) struct Runner<'r, D> {
     pub database: &'r mut D,
     pub context: &'r Context,
-    /// `None` once a write may have reached tables that cannot be named.
-    pub written: &'r mut Option<Vec<TableId>>,
+    pub output: &'r mut Output,
+    pub passed: &'r mut Passed,
 }
 
 impl<D: Database> Runner<'_, D> {
     pub async fn change(&mut self, change: &Change) -> Result<String, Error> {
+        if let Some(guards) = self.context.schema.guards.of(change.table) {
+            let rows = Box::pin(self.change_guarded(change, guards)).await?;
+            return self.respond(&change.response, &rows, rows.len()).await;
+        }
         let statement = change.statement.bind(self.context.bindings(), Vec::new())?;
         let result = self.send(&change.write, &statement).await?;
         if change.response.immediate {
@@ -103,8 +125,8 @@ impl<D: Database> Runner<'_, D> {
     async fn send(&mut self, write: &Write, statement: &Statement) -> Result<String, Error> {
         let relation = &write.relation;
         let only_adds = matches!(write.action, Action::Insert { on_conflict: None, .. });
-        match &mut self.written {
-            _ if relation.triggers || (relation.cascades && !only_adds) => *self.written = None,
+        match &mut self.output.written {
+            _ if relation.triggers || (relation.cascades && !only_adds) => self.output.written = None,
             Some(tables) if !tables.contains(&relation.id) => tables.push(relation.id.clone()),
             _ => {}
         }

@@ -15,13 +15,16 @@ use crate::schema::{Meaning, Member, Schema, TypeId};
 use crate::values::{as_list, describe, encode};
 
 /// Rows for one table.
+#[derive(Clone)]
 pub(crate) struct Insert {
     pub rows: Vec<Row>,
     pub on_conflict: Option<Arc<OnConflict>>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Row {
+    /// The columns as the client wrote them. It is filled only for a table with guards.
+    pub input: Map<String, Value>,
     /// The columns that were given, with the text of their values.
     pub values: Vec<(usize, Option<String>)>,
     /// The rows to insert through each of these links.
@@ -62,12 +65,16 @@ impl<'a> Reader<'a> {
         let id = TypeId::Table(table, Part::Insert);
         let definition = self.schema.definition(&id);
         let objects = if is_list { as_list(value) } else { std::slice::from_ref(value) };
+        let is_guarded = self.schema.guards.of(table).is_some();
         let mut rows = Vec::with_capacity(objects.len());
         for object in objects {
             let mut row = Row::default();
             for (name, value) in self.entries(&id, object)? {
                 let read = match definition.member(name).map(|member| (member, member.meaning)) {
                     Some((_, Meaning::Column(at))) => {
+                        if is_guarded {
+                            row.input.insert(name.clone(), value.clone());
+                        }
                         let text = (!value.is_null())
                             .then(|| encode(&self.schema.table(table).columns[at].ty, value));
                         text.transpose().map(|text| row.values.push((at, text)))

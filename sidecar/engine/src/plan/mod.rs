@@ -68,7 +68,8 @@ pub(crate) struct Plan {
 pub(crate) enum Step {
     /// One statement that returns JSON: a whole query, or a function that is a mutation.
     Select(Template),
-    Change(Arc<Change>),
+    /// With its arguments by name, if a before hook is to see them.
+    Change(Arc<Change>, Vec<(Name, Pattern)>),
     Insert(Arc<InsertPlan>),
 }
 
@@ -98,7 +99,7 @@ impl Plan {
         }
         let statement = |step: &Step| match step {
             Step::Select(template) => template.weight(),
-            Step::Change(change) => change.weight(),
+            Step::Change(change, _) => change.weight(),
             Step::Insert(insert) => insert.weight(),
         };
         let weight = planner.steps.iter().map(statement).sum::<usize>()

@@ -37,13 +37,19 @@ impl<'a> Planner<'a> {
         &mut self,
         table: usize,
         field: &Selected<'a>,
+        arguments: &Inputs<'a>,
         action: Action,
         rule: &WriteRule,
     ) -> Result<Json, Error> {
         let write =
             Write { relation: self.schema.table(table).relation.clone(), action, check: rule.check.clone() };
-        let change = Change::new(write, self.response(table, field)?)?;
-        Ok(self.step(Step::Change(Arc::new(change))))
+        let change = Change::new(table, write, Arc::new(self.response(table, field)?))?;
+        let mut shown = Vec::new();
+        for input in arguments.given().filter(|_| !change.before_hooks(self.schema).is_empty()) {
+            let name = if let Meaning::Word(word) = input.meaning { word.into() } else { input.name.clone() };
+            shown.push((name, self.pattern(input)?));
+        }
+        Ok(self.step(Step::Change(Arc::new(change), shown)))
     }
 
     /// The rows are read from the request each time, so that their number and columns need no new plan.
@@ -116,7 +122,7 @@ impl<'a> Planner<'a> {
             target = Filter::all([target, readable.map_or(Filter::FALSE, |rule| rule.filter.clone())]);
         }
         let filter = Filter::all([rule.filter.clone(), target]);
-        self.change(table, field, Action::Update { assignments, filter }, rule)
+        self.change(table, field, arguments, Action::Update { assignments, filter }, rule)
     }
 
     fn assignments(&mut self, table: usize, arguments: &Inputs<'a>) -> Result<Vec<Assignment>, Error> {
@@ -162,6 +168,12 @@ impl<'a> Planner<'a> {
             true => self.key_filter(table, &field.arguments)?,
             false => self.write_filter(table, field.arguments.required("where")?)?,
         };
-        self.change(table, field, Action::Delete { filter: Filter::all([rule.filter.clone(), target]) }, rule)
+        self.change(
+            table,
+            field,
+            &field.arguments,
+            Action::Delete { filter: Filter::all([rule.filter.clone(), target]) },
+            rule,
+        )
     }
 }

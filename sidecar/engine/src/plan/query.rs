@@ -29,7 +29,9 @@ impl<'a> Planner<'a> {
     pub(super) fn row(&mut self, table: usize, sets: Sets<'_, 'a>) -> Result<Json, Error> {
         self.object(&TypeId::Table(table, Part::Row), sets, &mut |planner, field| match field.meaning {
             Meaning::Link(link) | Meaning::LinkAggregate(link) => planner.link(table, link, &field),
-            _ => planner.scalar(table, &field).map(|(expr, ty)| Json::Value(expr, planner.format(ty))),
+            _ => planner
+                .scalar(table, &field)
+                .map(|(expr, ty)| Json::Value(expr, Format::of(&planner.schema.model, ty))),
         })
     }
 
@@ -62,16 +64,6 @@ impl<'a> Planner<'a> {
                 expr.binary("#>", Expr::Values(self.param(path, Codec::JsonPath)?, PgType::built_in("text")));
         }
         Ok((self.masked(table, at, expr), &column.ty))
-    }
-
-    fn format(&self, ty: &Arc<PgType>) -> Format {
-        match &ty.kind {
-            _ if ty.is_long_number() && self.schema.model.stringify_numbers => Format::Quoted,
-            Kind::Integer { .. } | Kind::Boolean | Kind::Json | Kind::Jsonb => Format::Verbatim,
-            Kind::Geometry | Kind::Geography => Format::GeoJson(ty.clone()),
-            Kind::Enum(table) if table.upper_case => Format::UpperCase,
-            _ => Format::Plain,
-        }
     }
 
     pub(super) fn call(&mut self, function: &Arc<Function>, arguments: &Inputs<'a>) -> Result<Call, Error> {
@@ -130,7 +122,7 @@ impl<'a> Planner<'a> {
             };
             planner.object(&field.id, &field.sets, &mut |planner, field| {
                 let (expr, ty) = planner.scalar(table, &field)?;
-                Ok(Json::Value(statistic(function, expr, ty), planner.format(ty)))
+                Ok(Json::Value(statistic(function, expr, ty), Format::of(&planner.schema.model, ty)))
             })
         })
     }

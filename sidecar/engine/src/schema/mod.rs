@@ -19,18 +19,20 @@ pub(crate) use self::arguments::directive_arguments;
 pub(crate) use self::member::{Choice, Definition, Meaning, Member, Shape, Ty, TypeId};
 use crate::OperationKind;
 use crate::access::{Access, ReadRule};
+use crate::guards::Guards;
 use crate::model::{Column, Kind, Model, Name, Part, PgType, Table};
 use crate::operators::{self, Operand};
 
 pub(crate) struct Schema {
     pub model: Arc<Model>,
     pub access: Access,
+    pub guards: Arc<Guards>,
     definitions: RwLock<HashMap<TypeId, Arc<Definition>>>,
 }
 
 impl Schema {
-    pub fn new(model: Arc<Model>, access: Access) -> Self {
-        Self { model, access, definitions: RwLock::default() }
+    pub fn new(model: Arc<Model>, access: Access, guards: Arc<Guards>) -> Self {
+        Self { model, access, guards, definitions: RwLock::default() }
     }
 
     pub fn definition(&self, id: &TypeId) -> Arc<Definition> {

@@ -11,6 +11,12 @@ impl Writer<'_> {
             Expr::RuleColumn(column) => self.column(scope.rule, &column.name),
             Expr::Proposed(column) => self.push("EXCLUDED.").identifier(&column.name),
             Expr::Row => self.whole_row(scope.depth),
+            Expr::RowText(columns) => self
+                .push("ROW(")
+                .separated(", ", columns, |sql, it| _ = sql.column(scope.depth, &it.name))
+                .push(")::text"),
+            Expr::WasInserted(relation, key) => self.was_inserted(relation, key),
+            Expr::Subject(at) => self.numbered("v.c", *at),
             Expr::Value(param, ty) => self.typed(ty, |sql| sql.param(param)),
             Expr::Values(param, ty) => self.param(param).cast(ty).push("[]"),
             Expr::Call(call) => self.call(call, scope),

@@ -1,6 +1,7 @@
 //! The one place where SQL text is made. Names are quoted, and every value is a parameter.
 
 mod expr;
+mod guard;
 mod read;
 mod template;
 mod write;
@@ -10,6 +11,7 @@ use std::fmt::Write;
 
 use indexmap::IndexSet;
 
+pub(crate) use self::guard::{all_pass, lock_targets};
 pub(crate) use self::read::{read, read_expression};
 pub(crate) use self::template::{Bindings, Template};
 pub(crate) use self::write::{Returning, response, write};

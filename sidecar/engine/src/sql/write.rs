@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Scope, Template, Writer};
 use crate::Error;
-use crate::ir::{Action, Assignment, Filter, Given, Json, OnConflict, Param, Write};
+use crate::ir::{Action, Assignment, Expr, Filter, Given, Json, OnConflict, Param, Write};
 use crate::model::{Column, Fallback, Relation};
 
 const TARGET: Scope = Scope { depth: 0, rule: 0 };
@@ -15,8 +15,8 @@ const PASSED: &str = "\"graphql_tx.passed\"";
 pub(crate) enum Returning<'a> {
     /// It may read only the written row's own columns.
     Response(&'a Json),
-    /// A JSON array with an array of texts for each row: the whole row or null, then these columns.
-    Rows { whole: bool, columns: &'a [Arc<Column>] },
+    /// A JSON array with an array of texts for each row: the whole row or null, then these.
+    Rows { whole: bool, texts: &'a [Expr] },
 }
 
 pub(crate) fn write(write: &Write, returning: Returning<'_>) -> Result<Template, Error> {
@@ -28,10 +28,10 @@ pub(crate) fn write(write: &Write, returning: Returning<'_>) -> Result<Template,
             sql.projection(0);
             result
         }
-        Returning::Rows { whole, columns } => {
+        Returning::Rows { whole, texts } => {
             sql.push(if whole { "ARRAY[ROW(t0.*)::text" } else { "ARRAY[NULL::text" });
-            for column in columns {
-                sql.push(", ").column(0, &column.name).push("::text COLLATE \"C\"");
+            for text in texts {
+                sql.push(", ").text_of(text, TARGET);
             }
             sql.push("] AS texts");
             "coalesce(json_agg(t0.texts), '[]')::text".to_owned()
@@ -74,7 +74,7 @@ impl Writer<'_> {
         match upsert {
             None => self.filter(&write.check, TARGET),
             Some(upsert) => {
-                self.push("CASE WHEN ").was_inserted(&write.relation, upsert).push(" THEN ");
+                self.push("CASE WHEN ").was_inserted(&write.relation, &upsert.key).push(" THEN ");
                 self.filter(&write.check, TARGET).push(" ELSE ").filter(&upsert.check, TARGET).push(" END")
             }
         };
@@ -82,13 +82,13 @@ impl Writer<'_> {
         true
     }
 
-    fn was_inserted(&mut self, relation: &Relation, upsert: &OnConflict) -> &mut Self {
+    pub(super) fn was_inserted(&mut self, relation: &Relation, key: &[Arc<Column>]) -> &mut Self {
         if !relation.partitioned {
             return self.push("t0.xmax = 0");
         }
         // A partitioned table returns no xmax. The subquery sees the table as it was before the statement.
         self.push("NOT EXISTS (SELECT 1 FROM ").relation(relation).push(" t1 WHERE ");
-        self.separated(" AND ", &upsert.key, |sql, key| {
+        self.separated(" AND ", key, |sql, key| {
             _ = sql.column(1, &key.name).push(" = ").column(0, &key.name)
         });
         self.push(")")
@@ -157,9 +157,7 @@ impl Writer<'_> {
             self.push(" FROM generate_series(1, ").param(&Param::Data(0)).push("::int4)");
             return;
         }
-        self.push(" FROM unnest(")
-            .separated(", ", 0..arrays, |sql, at| _ = sql.param(&Param::Data(at)).push("::text[]"));
-        self.push(") v (").separated(", ", 0..arrays, |sql, at| _ = sql.numbered("c", at)).push(")");
+        self.push(" FROM ").unnest(arrays);
     }
 
     fn on_conflict(&mut self, on_conflict: &OnConflict) {

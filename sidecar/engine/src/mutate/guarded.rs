@@ -1,0 +1,319 @@
+//! Writes to a table that has permission queries or hooks.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use graphql_tx_config::{When, WriteOperation};
+
+use super::batch::Pending;
+use super::{Change, Check, Events, Insert, Returned, Runner};
+use crate::guards::{Rule, Subject, TableGuards, Variable};
+use crate::ir::{Action, Assignment, Expr, Filter, OnConflict, Param, Write};
+use crate::model::{PgType, Table};
+use crate::sql::{self, Returning};
+use crate::values::array_literal;
+use crate::{Code, Database, Error, catalog};
+
+/// The rows that have passed a table's before queries in this mutation, so that none is checked twice.
+pub(crate) type Passed = HashSet<(usize, WriteOperation, Subject)>;
+
+impl<D: Database> Runner<'_, D> {
+    /// Checks every row of an insert, nested ones too, as it is proposed. An upsert's rows are all checked as new.
+    pub async fn check_proposed(&mut self, table: usize, insert: &Insert) -> Result<(), Error> {
+        let context = self.context;
+        let mut subjects = indexmap::IndexMap::<usize, Vec<Subject>>::new();
+        let mut waiting = vec![(table, insert)];
+        while let Some((table, insert)) = waiting.pop() {
+            let here = context.schema.table(table);
+            for row in Pending::all(insert) {
+                waiting
+                    .extend(row.row.nested.iter().map(|(link, insert)| (here.links[*link].target, insert)));
+                if let Some(guards) = context.schema.guards.of(table) {
+                    guards.refuse_if_closed(&context.session, here)?;
+                    let subject =
+                        guards.variables.iter().map(|variable| self.proposed(table, &row, variable.column()));
+                    subjects.entry(table).or_default().push(subject.collect::<Result<_, _>>()?);
+                }
+            }
+        }
+        for (table, subjects) in subjects {
+            self.check_before(table, WriteOperation::Create, subjects).await?;
+        }
+        Ok(())
+    }
+
+    /// Locks and checks the rows of an update or a delete. Returns their identities, unless no before query applies.
+    pub async fn check_targets(&mut self, change: &Change) -> Result<Option<Vec<Option<String>>>, Error> {
+        let context = self.context;
+        let (Some(guards), Some(operation)) = (context.schema.guards.of(change.table), change.operation())
+        else {
+            return Ok(None);
+        };
+        let table = context.schema.table(change.table);
+        guards.refuse_if_closed(&context.session, table)?;
+        if guards.rules(&context.session, operation, When::Before).next().is_none() {
+            return Ok(None);
+        }
+        let (filter, assignments) = match &change.write.action {
+            Action::Update { assignments, filter } => (filter, &assignments[..]),
+            Action::Delete { filter } => (filter, &[][..]),
+            Action::Insert { .. } => return Ok(None),
+        };
+        let texts = target_texts(identity(table), table, guards, assignments);
+        let lock = sql::lock_targets(&table.relation, filter, &texts, &[], 0)?
+            .bind(context.bindings(), Vec::new())?;
+        let rows = catalog::decode(self.database.fetch(&lock).await?.as_deref())?;
+        self.check_locked(change.table, operation, rows).await.map(Some)
+    }
+
+    /// An update or a delete that touches only the rows that were locked and checked.
+    pub(super) async fn change_guarded(
+        &mut self,
+        change: &Change,
+        guards: &TableGuards,
+    ) -> Result<Vec<Returned>, Error> {
+        let (mut write, mut data) = (change.write.clone(), Vec::new());
+        if let Some(locked) = self.check_targets(change).await?
+            && let Action::Update { filter, .. } | Action::Delete { filter } = &mut write.action
+        {
+            let table = self.context.schema.table(change.table);
+            *filter = Filter::all([
+                filter.clone(),
+                Filter::In(identity(table), Param::Data(0), PgType::built_in("text")),
+            ]);
+            data.push(array_literal(locked.iter().map(Option::as_deref)));
+        }
+        let written = self.send_guarded(change.table, guards, &write, data, &[], None).await?;
+        if let Some(operation) = change.operation() {
+            self.note_written(change.table, guards, operation, written.iter()).await?;
+        }
+        Ok(written.into_iter().map(|row| row.returned).collect())
+    }
+
+    /// One statement of an insert. The rows that an upsert updates answer to the guards of an update.
+    pub(super) async fn insert_guarded(
+        &mut self,
+        table: usize,
+        guards: &TableGuards,
+        (write, data): (&Write, Vec<String>),
+        keys: &[Expr],
+        rows: &[&Pending<'_>],
+    ) -> Result<Vec<Returned>, Error> {
+        let session = &self.context.session;
+        let upsert =
+            rows.first().and_then(|row| row.on_conflict).filter(|upsert| !upsert.assignments.is_empty());
+        let locked = match upsert
+            .filter(|_| guards.rules(session, WriteOperation::Update, When::Before).next().is_some())
+        {
+            Some(upsert) => {
+                Some(HashSet::<_>::from_iter(self.check_conflicts(table, guards, upsert, rows).await?))
+            }
+            None => None,
+        };
+        let written =
+            self.send_guarded(table, guards, write, data, keys, upsert.map(|upsert| &**upsert)).await?;
+        let updated = || written.iter().filter(|row| !row.inserted);
+        if locked.is_some_and(|locked| updated().any(|row| !locked.contains(&row.conflict_key))) {
+            let message = format!(
+                "an upsert met a row of {} that appeared after the permission queries ran",
+                write.relation.name
+            );
+            return Err(Error::new(Code::SerializationFailure, message));
+        }
+        self.note_written(table, guards, WriteOperation::Create, written.iter().filter(|row| row.inserted))
+            .await?;
+        self.note_written(table, guards, WriteOperation::Update, updated()).await?;
+        Ok(written.into_iter().map(|row| row.returned).collect())
+    }
+
+    /// Locks and checks the rows that an upsert is about to update, and returns their keys.
+    async fn check_conflicts(
+        &mut self,
+        table: usize,
+        guards: &TableGuards,
+        upsert: &OnConflict,
+        rows: &[&Pending<'_>],
+    ) -> Result<Vec<Option<String>>, Error> {
+        let here = self.context.schema.table(table);
+        let mut columns = upsert.constraint.columns.clone();
+        let mut assignments = upsert.assignments.clone();
+        for (column, value) in assignments.iter_mut().filter(|(_, value)| matches!(value, Expr::Proposed(_)))
+        {
+            *value = Expr::Subject(columns.len());
+            columns.extend(here.columns.iter().position(|it| Arc::ptr_eq(it, column)));
+        }
+        let array = |column: &usize| {
+            let texts =
+                rows.iter().map(|row| self.proposed(table, row, *column)).collect::<Result<Vec<_>, _>>()?;
+            Ok(array_literal(texts.iter().map(Option::as_deref)))
+        };
+        let data = columns.iter().map(array).collect::<Result<Vec<_>, Error>>()?;
+        let texts = target_texts(Expr::RowText(upsert.key.clone()), here, guards, &assignments);
+        let lock = sql::lock_targets(&here.relation, &upsert.filter, &texts, &upsert.key, data.len())?;
+        let rows = catalog::decode(
+            self.database.fetch(&lock.bind(self.context.bindings(), data)?).await?.as_deref(),
+        )?;
+        self.check_locked(table, WriteOperation::Update, rows).await
+    }
+
+    /// Each row is its identity and then its subject.
+    async fn check_locked(
+        &mut self,
+        table: usize,
+        operation: WriteOperation,
+        rows: Vec<Returned>,
+    ) -> Result<Vec<Option<String>>, Error> {
+        let split = |row: Returned| {
+            let mut texts = row.into_iter();
+            (texts.next().flatten(), texts.collect())
+        };
+        let (identities, subjects) = rows.into_iter().map(split).unzip();
+        self.check_before(table, operation, subjects).await.map(|()| identities)
+    }
+
+    async fn check_before(
+        &mut self,
+        table: usize,
+        operation: WriteOperation,
+        mut subjects: Vec<Subject>,
+    ) -> Result<(), Error> {
+        let context = self.context;
+        let Some(guards) = context.schema.guards.of(table) else { return Ok(()) };
+        subjects.retain(|subject| self.passed.insert((table, operation, subject.clone())));
+        let subjects: Vec<_> = subjects.iter().collect();
+        for check in self.checks(table, guards.rules(&context.session, operation, When::Before), &subjects)? {
+            check.run(self.database).await?;
+        }
+        Ok(())
+    }
+
+    /// Leaves the after queries and the events of these rows for the end of the transaction.
+    async fn note_written(
+        &mut self,
+        table: usize,
+        guards: &TableGuards,
+        operation: WriteOperation,
+        rows: impl Iterator<Item = &Written> + Send,
+    ) -> Result<(), Error> {
+        let context = self.context;
+        let (subjects, wholes): (Vec<_>, Vec<_>) =
+            rows.map(|row| (&row.subject, row.returned[0].as_deref())).unzip();
+        let checks = self.checks(table, guards.rules(&context.session, operation, When::After), &subjects)?;
+        self.output.checks.extend(checks);
+
+        let hooks: Vec<_> = guards.hooks(operation, When::After).collect();
+        if let Some(template) = guards.event_rows.as_ref().filter(|_| !hooks.is_empty() && !wholes.is_empty())
+        {
+            let statement = template.bind(context.bindings(), vec![array_literal(wholes)])?;
+            let rows = self.database.fetch(&statement).await?.unwrap_or_default();
+            self.output
+                .events
+                .extend(hooks.into_iter().map(|hook| Events { hook: hook.clone(), rows: rows.clone() }));
+        }
+        Ok(())
+    }
+
+    fn checks<'g>(
+        &self,
+        table: usize,
+        rules: impl Iterator<Item = &'g Rule>,
+        subjects: &[&Subject],
+    ) -> Result<Vec<Check>, Error> {
+        let Some(first) = subjects.first() else { return Ok(Vec::new()) };
+        let check = |rule: &Rule| {
+            let refusal = format!(
+                "a row of {} does not pass {}",
+                self.context.schema.table(table).relation.name,
+                rule.name
+            );
+            let denied = |cause: &str| Error::new(Code::PermissionError, format!("{refusal}: {cause}"));
+            let data = (0..first.len())
+                .map(|at| array_literal(subjects.iter().map(|subject| subject[at].as_deref())));
+            let template = rule.check.as_ref().ok_or_else(|| denied("it cannot work"))?;
+            let statement = template
+                .bind(self.context.bindings(), data.collect())
+                .map_err(|error| denied(&error.message))?;
+            Ok(Check { statement, refusal })
+        };
+        rules.map(check).collect()
+    }
+
+    /// A column of a row that is yet to be inserted. What only Postgres knows, a default for one, is null.
+    fn proposed(&self, table: usize, row: &Pending<'_>, column: usize) -> Result<Option<String>, Error> {
+        let schema = &self.context.schema;
+        let mut presets = schema.access.tables[table].insert.iter().flat_map(|rule| &rule.presets);
+        match presets.find(|(preset, _)| Arc::ptr_eq(preset, &schema.table(table).columns[column])) {
+            Some((_, Expr::Value(param, _))) => self.context.bindings().text(param),
+            Some(_) => Ok(None),
+            None => Ok(row
+                .values()
+                .find(|(given, _)| *given == column)
+                .and_then(|(_, text)| text.map(str::to_owned))),
+        }
+    }
+
+    async fn send_guarded(
+        &mut self,
+        table: usize,
+        guards: &TableGuards,
+        write: &Write,
+        data: Vec<String>,
+        keys: &[Expr],
+        upsert: Option<&OnConflict>,
+    ) -> Result<Vec<Written>, Error> {
+        let columns = &self.context.schema.table(table).columns;
+        let subject =
+            guards.variables.iter().map(|variable| Expr::Column(columns[variable.column()].clone()));
+        let conflict = upsert.into_iter().flat_map(|upsert| {
+            [Expr::WasInserted(write.relation.clone(), upsert.key.clone()), Expr::RowText(upsert.key.clone())]
+        });
+        let texts: Vec<_> = keys.iter().cloned().chain(subject).chain(conflict).collect();
+        let statement = sql::write(write, Returning::Rows { whole: true, texts: &texts })?
+            .bind(self.context.bindings(), data)?;
+        let rows: Vec<Returned> = catalog::decode(Some(&self.send(write, &statement).await?))?;
+        let written = |row: Returned| {
+            let mut texts = row.into_iter();
+            Written {
+                returned: texts.by_ref().take(1 + keys.len()).collect(),
+                subject: texts.by_ref().take(guards.variables.len()).collect(),
+                inserted: texts.next().is_none_or(|inserted| inserted.as_deref() == Some("true")),
+                conflict_key: texts.next().flatten(),
+            }
+        };
+        Ok(rows.into_iter().map(written).collect())
+    }
+}
+
+struct Written {
+    /// The whole row, and then the keys that were asked for.
+    returned: Returned,
+    subject: Subject,
+    /// False only for a row that an upsert updated.
+    inserted: bool,
+    conflict_key: Option<String>,
+}
+
+/// Without a primary key, all of a row's values stand for it: an equal row would pass the same checks.
+fn identity(table: &Table) -> Expr {
+    Expr::RowText(match &table.primary_key[..] {
+        [] => table.columns.iter().filter(|column| column.function.is_none()).cloned().collect(),
+        key => key.iter().map(|at| table.columns[*at].clone()).collect(),
+    })
+}
+
+/// A row's identity and then its subject, in which an input is the value that the write will leave.
+fn target_texts(
+    identity: Expr,
+    table: &Table,
+    guards: &TableGuards,
+    assignments: &[Assignment],
+) -> Vec<Expr> {
+    let text = |variable: &Variable| {
+        let column = &table.columns[variable.column()];
+        match (variable, assignments.iter().find(|(assigned, _)| Arc::ptr_eq(assigned, column))) {
+            (Variable::Input(_), Some((_, value))) => value.clone(),
+            _ => Expr::Column(column.clone()),
+        }
+    };
+    std::iter::once(identity).chain(guards.variables.iter().map(text)).collect()
+}

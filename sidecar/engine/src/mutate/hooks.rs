@@ -1,0 +1,142 @@
+//! Shows a mutation's input to its before hooks, and takes their changes. No connection is involved.
+
+use std::pin::Pin;
+use std::sync::Arc;
+
+use graphql_tx_config::{Hook, When, WriteOperation};
+use serde_json::{Map, Value};
+
+use super::{Change, Insert};
+use crate::access::WriteRule;
+use crate::ir::{Action, Expr, Filter, Param};
+use crate::schema::Schema;
+use crate::values::Codec;
+use crate::{Code, Error};
+
+type Object = Map<String, Value>;
+
+/// Makes the calls to before hooks.
+pub trait BeforeHooks: Send {
+    /// Returns the data that is to replace `data`, if the hook gave any. `arguments` are those of an update or
+    /// a delete.
+    fn call(
+        &mut self,
+        hook: &Hook,
+        data: &Object,
+        arguments: Option<&Object>,
+    ) -> impl Future<Output = Result<Option<Object>, Error>> + Send;
+}
+
+impl Insert {
+    /// An upsert's rows go to the hooks of both create and update, since either may be what happens.
+    fn hooks<'s>(&self, schema: &'s Schema, table: usize) -> Vec<&'s Arc<Hook>> {
+        let Some(guards) = schema.guards.of(table) else { return Vec::new() };
+        let may_update = self.on_conflict.as_ref().is_some_and(|upsert| !upsert.assignments.is_empty());
+        let on_update = guards.hooks(WriteOperation::Update, When::Before).filter(|_| may_update);
+        guards.hooks(WriteOperation::Create, When::Before).chain(on_update).collect()
+    }
+
+    pub fn has_before_hooks(&self, schema: &Schema, table: usize) -> bool {
+        let links = &schema.table(table).links;
+        let mut nested = self.rows.iter().flat_map(|row| &row.nested);
+        (!self.rows.is_empty() && !self.hooks(schema, table).is_empty())
+            || nested.any(|(link, insert)| insert.has_before_hooks(schema, links[*link].target))
+    }
+
+    /// Calls them row by row, in the order of the document.
+    pub fn apply_before_hooks<'s>(
+        &'s mut self,
+        schema: &'s Schema,
+        table: usize,
+        caller: &'s mut impl BeforeHooks,
+    ) -> Pin<Box<dyn Future<Output = Result<(), Error>> + Send + 's>> {
+        Box::pin(async move {
+            let hooks = self.hooks(schema, table);
+            for row in &mut self.rows {
+                for hook in &hooks {
+                    if let Some(data) = caller.call(hook, &row.input, None).await? {
+                        row.values =
+                            read_reply(schema, table, schema.access.tables[table].insert.as_deref(), &data)?;
+                        row.input = data;
+                    }
+                }
+                for (link, insert) in &mut row.nested {
+                    insert
+                        .apply_before_hooks(schema, schema.table(table).links[*link].target, caller)
+                        .await?;
+                }
+            }
+            Ok(())
+        })
+    }
+}
+
+impl Change {
+    pub fn before_hooks<'s>(&self, schema: &'s Schema) -> Vec<&'s Arc<Hook>> {
+        let guards = schema.guards.of(self.table).zip(self.operation());
+        guards.into_iter().flat_map(|(guards, operation)| guards.hooks(operation, When::Before)).collect()
+    }
+
+    /// The data is the key that names the row, if one does, and `_set`. A reply replaces `_set`.
+    pub async fn after_before_hooks(
+        self: &Arc<Self>,
+        schema: &Schema,
+        arguments: &Object,
+        caller: &mut impl BeforeHooks,
+    ) -> Result<Arc<Self>, Error> {
+        let object = |name: &str| arguments.get(name).and_then(Value::as_object).cloned().unwrap_or_default();
+        let is_delete_by_key =
+            matches!(self.write.action, Action::Delete { .. }) && !arguments.contains_key("where");
+        let (key, given) =
+            (if is_delete_by_key { arguments.clone() } else { object("pk_columns") }, object("_set"));
+        let mut set = given.clone();
+        for hook in self.before_hooks(schema) {
+            let data = key.clone().into_iter().chain(set.clone()).collect();
+            if let Some(reply) = caller.call(hook, &data, Some(arguments)).await? {
+                set = reply;
+                set.retain(|name, _| given.contains_key(name) || !key.contains_key(name));
+            }
+        }
+        let mut write = self.write.clone();
+        let Action::Update { assignments, filter } = &mut write.action else { return Ok(self.clone()) };
+        if set == given {
+            return Ok(self.clone());
+        }
+        let columns = &schema.table(self.table).columns;
+        assignments
+            .retain(|(column, _)| !given.contains_key(&*column.field) && !set.contains_key(&*column.field));
+        for (at, text) in
+            read_reply(schema, self.table, schema.access.tables[self.table].update.as_deref(), &set)?
+        {
+            assignments
+                .push((columns[at].clone(), Expr::Value(Param::constant(text), columns[at].ty.clone())));
+        }
+        if assignments.is_empty() {
+            *filter = Filter::FALSE;
+        }
+        Change::new(self.table, write, self.response.clone()).map(Arc::new)
+    }
+}
+
+/// A hook has no more rights than the caller: it can give only the columns that the caller could have.
+fn read_reply(
+    schema: &Schema,
+    table: usize,
+    rule: Option<&WriteRule>,
+    data: &Object,
+) -> Result<Vec<(usize, Option<String>)>, Error> {
+    let table = schema.table(table);
+    let read = |(name, value): (&String, &Value)| {
+        let refused = |code, cause: &str| {
+            Error::new(code, format!("a before hook set \"{name:.100}\" of {}: {cause}", table.relation.name))
+        };
+        let at = table.columns.iter().position(|column| *column.field == **name);
+        let at = at.ok_or_else(|| refused(Code::HookRejected, "there is no such column"))?;
+        if !rule.is_some_and(|rule| rule.columns.contains(&at)) {
+            return Err(refused(Code::PermissionError, "this role may not write it"));
+        }
+        let text = Codec::Nullable(table.columns[at].ty.clone()).encode(value);
+        Ok((at, text.map_err(|error| refused(Code::HookRejected, &error.message))?))
+    };
+    data.iter().map(read).collect()
+}

@@ -1,0 +1,80 @@
+//! Calls before hooks, which can change or refuse a write.
+
+use graphql_tx_config::Hook;
+use graphql_tx_engine::{BeforeHooks, Code, Error};
+use serde_json::{Map, Value, json};
+use tracing::Instrument;
+
+use super::{Call, context};
+use crate::endpoint::Caller;
+use crate::outbound;
+use crate::telemetry::{self, Step};
+use crate::transaction::Record;
+
+/// The hooks of one caller's transaction.
+pub struct Hooks<'a> {
+    pub caller: &'a Caller,
+    pub record: &'a Record,
+}
+
+impl BeforeHooks for Hooks<'_> {
+    async fn call(
+        &mut self,
+        hook: &Hook,
+        data: &Map<String, Value>,
+        arguments: Option<&Map<String, Value>>,
+    ) -> Result<Option<Map<String, Value>>, Error> {
+        let mut context = context(hook, self.caller.session(), self.record.id);
+        context.extend(arguments.map(|arguments| ("arguments".to_owned(), json!(arguments))));
+        let (span, trace) = (self.record.step(Step::Hook), self.record.trace_context());
+        let call = Call {
+            hook,
+            data: &json!(data).to_string(),
+            context: &context,
+            secret: self.caller.served.secrets.hook.as_deref(),
+            traceparent: trace.traceparent(),
+            tracestate: trace.tracestate(),
+        };
+        let reply = async {
+            let response = call.send().await?;
+            let status = response.status();
+            Ok((
+                status,
+                outbound::read_bounded(response, self.caller.settings().limits.max_message_bytes as usize)
+                    .await?,
+            ))
+        };
+        let verdict = read_reply(hook, reply.instrument(span.clone()).await);
+        verdict.inspect_err(|error| telemetry::mark_failed(&span, error))
+    }
+}
+
+fn read_reply(
+    hook: &Hook,
+    reply: Result<(reqwest::StatusCode, Vec<u8>), String>,
+) -> Result<Option<Map<String, Value>>, Error> {
+    let failed = |cause: &str| {
+        Error::new(
+            Code::HookRejected,
+            format!("the before hook for {} on {} failed: {cause}", hook.operation.name(), hook.table),
+        )
+    };
+    let (status, body) = reply.map_err(|cause| failed(&cause))?;
+    let reply = if body.trim_ascii().is_empty() { Ok(Map::new()) } else { serde_json::from_slice(&body) };
+    match reply.as_ref().ok().and_then(|reply| reply.get("error")) {
+        None | Some(Value::Null) => {}
+        Some(error) => {
+            let text =
+                error.as_str().or(error["message"].as_str()).map_or_else(|| error.to_string(), str::to_owned);
+            return Err(Error::new(Code::HookRejected, format!("{text:.4000}")));
+        }
+    }
+    if !status.is_success() {
+        return Err(failed(&format!("it answered {status}")));
+    }
+    match reply.map_err(|_| failed("its reply is not a JSON object"))?.remove("data") {
+        None | Some(Value::Null) => Ok(None),
+        Some(Value::Object(data)) => Ok(Some(data)),
+        Some(_) => Err(failed("the data in its reply is not an object")),
+    }
+}

@@ -1,0 +1,199 @@
+//! The work that a transaction does while Postgres has it open.
+
+use std::time::{Duration, Instant};
+
+use graphql_tx_engine::{
+    Check, Code, Database, Error, Events, Needs, Operation, OperationKind, Statement, TableId,
+};
+use tracing::Instrument;
+
+use super::{Record, SavepointCommand};
+use crate::endpoint::Caller;
+use crate::hooks::{self, before::Hooks};
+use crate::postgres::Connection;
+use crate::store::idempotency::Key;
+use crate::store::outbox;
+use crate::telemetry::{self, Outcome, Step, metrics};
+
+const MAX_SAVEPOINTS: usize = 10_000;
+const MAX_SAVEPOINT_NAME_BYTES: usize = 256;
+/// For the values of the rows that wait for their after queries.
+const MAX_CHECK_BYTES: usize = 64 * 1024 * 1024;
+/// Well within the margin by which Postgres's idle timeout exceeds ours.
+const PING_DURING_HOOKS: Duration = Duration::from_millis(500);
+
+pub(super) struct Active {
+    pub caller: Caller,
+    pub connection: Connection,
+    pub record: Record,
+    pub key: Option<Key>,
+    pub read_only: bool,
+    pub pending: Pending,
+}
+
+/// What the work so far has left for the ending.
+#[derive(Default)]
+pub(super) struct Pending {
+    /// Oldest first. Postgres knows each only by its position.
+    savepoints: Vec<Savepoint>,
+    pub checks: Vec<Check>,
+    check_bytes: usize,
+    pub written: Vec<TableId>,
+    /// Something was written that we cannot name.
+    pub wrote_anywhere: bool,
+    pub has_events: bool,
+}
+
+struct Savepoint {
+    name: String,
+    checks_before: usize,
+}
+
+impl Active {
+    pub async fn run(&mut self, operation: &Operation) -> Result<String, Error> {
+        let kind = operation.kind();
+        if kind == OperationKind::Subscription {
+            return Err(Error::new(Code::NotSupported, "a subscription cannot run inside a transaction"));
+        }
+        if operation.needs() == Needs::Nothing {
+            // Postgres must hear from us as often as we hear from the client, or its backstop fires.
+            self.connection.ping().await?;
+        }
+        let changed = match operation.has_before_hooks() {
+            true => Some(Box::pin(self.call_before_hooks(operation)).await?),
+            false => None,
+        };
+        let (started, span) = (Instant::now(), self.record.operation(kind, operation.name()));
+        let output =
+            changed.as_ref().unwrap_or(operation).run(&mut self.database()).instrument(span.clone()).await;
+        metrics::observe_operation(kind, started.elapsed());
+        let output = output.inspect_err(|error| telemetry::mark_failed(&span, error))?;
+        if kind == OperationKind::Mutation {
+            self.pending.note(output.written, output.checks)?;
+            for events in &output.events {
+                Box::pin(self.add_to_outbox(events)).await?;
+            }
+        }
+        Ok(output.data)
+    }
+
+    async fn call_before_hooks(&mut self, operation: &Operation) -> Result<Operation, Error> {
+        let mut hooks = Hooks { caller: &self.caller, record: &self.record };
+        let mut calls = std::pin::pin!(operation.after_before_hooks(&mut hooks));
+        loop {
+            match tokio::time::timeout(PING_DURING_HOOKS, &mut calls).await {
+                Ok(changed) => return changed,
+                Err(_) => self.connection.ping().await?,
+            }
+        }
+    }
+
+    async fn add_to_outbox(&mut self, events: &Events) -> Result<(), Error> {
+        let Caller { endpoint, served, .. } = &self.caller;
+        let backlog = endpoint.health().outbox;
+        if backlog.pending + backlog.dead >= outbox::MAX_EVENTS {
+            return Err(Error::new(
+                Code::LimitExceeded,
+                format!("{} calls to after hooks are undelivered", outbox::MAX_EVENTS),
+            ));
+        }
+        endpoint.store.ensure(&served.postgres).await?;
+        let context = hooks::context(&events.hook, self.caller.session(), self.record.id);
+        let statement =
+            outbox::add(&endpoint.name, self.record.id, events, &context, &self.record.trace_context());
+        self.pending.has_events = true;
+        self.database().fetch_unrestricted(&statement).await.map(drop)
+    }
+
+    pub async fn savepoint(&mut self, command: SavepointCommand, name: &str) -> Result<(), Error> {
+        let Pending { savepoints, checks, check_bytes, .. } = &mut self.pending;
+        let newest_of_that_name = || {
+            let position = savepoints.iter().rposition(|savepoint| savepoint.name == name);
+            position.ok_or_else(|| {
+                Error::new(Code::NotFound, format!("there is no savepoint named \"{name:.256}\""))
+            })
+        };
+        match command {
+            SavepointCommand::Set
+                if name.len() > MAX_SAVEPOINT_NAME_BYTES || savepoints.len() >= MAX_SAVEPOINTS =>
+            {
+                let limits =
+                    format!("{MAX_SAVEPOINTS} savepoints, named in up to {MAX_SAVEPOINT_NAME_BYTES} bytes");
+                return Err(Error::new(Code::LimitExceeded, format!("a transaction can hold {limits}")));
+            }
+            SavepointCommand::Set => {
+                self.connection.script(format!("SAVEPOINT s{}", savepoints.len())).await?;
+                savepoints.push(Savepoint { name: name.to_owned(), checks_before: checks.len() });
+            }
+            SavepointCommand::RollBackTo => {
+                let position = newest_of_that_name()?;
+                self.connection.script(format!("ROLLBACK TO SAVEPOINT s{position}")).await?;
+                *check_bytes -= checks
+                    .drain(savepoints[position].checks_before..)
+                    .map(|check| check.bytes())
+                    .sum::<usize>();
+                savepoints.truncate(position + 1);
+            }
+            SavepointCommand::Release => {
+                let position = newest_of_that_name()?;
+                self.connection.script(format!("RELEASE SAVEPOINT s{position}")).await?;
+                savepoints.truncate(position);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn can_be_revived(&self) -> bool {
+        !self.pending.savepoints.is_empty() && self.connection.is_usable()
+    }
+
+    pub fn database(&mut self) -> WithRole<'_> {
+        WithRole { connection: &mut self.connection, role: self.caller.database_role() }
+    }
+
+    pub async fn roll_back(mut self, outcome: Outcome, reason: &'static str) {
+        self.record.decide(outcome, reason);
+        self.connection.rollback().instrument(self.record.step(Step::Rollback)).await;
+    }
+}
+
+impl Pending {
+    fn note(&mut self, written: Option<Vec<TableId>>, checks: Vec<Check>) -> Result<(), Error> {
+        self.wrote_anywhere |= written.is_none();
+        self.written.extend(written.into_iter().flatten());
+        self.written.sort();
+        self.written.dedup();
+        self.check_bytes += checks.iter().map(Check::bytes).sum::<usize>();
+        self.checks.extend(checks);
+        if self.check_bytes > MAX_CHECK_BYTES {
+            let message = format!(
+                "more than {} MiB of values wait for their permission queries",
+                MAX_CHECK_BYTES >> 20
+            );
+            return Err(Error::new(Code::LimitExceeded, message));
+        }
+        Ok(())
+    }
+}
+
+/// A transaction's connection, and the Postgres role that it has taken on.
+pub(super) struct WithRole<'a> {
+    pub connection: &'a mut Connection,
+    pub role: Option<&'a str>,
+}
+
+impl Database for WithRole<'_> {
+    fn fetch(&mut self, statement: &Statement) -> impl Future<Output = Result<Option<String>, Error>> + Send {
+        self.connection.fetch(statement)
+    }
+
+    async fn fetch_unrestricted(&mut self, statement: &Statement) -> Result<Option<String>, Error> {
+        if self.role.is_none() {
+            return self.connection.fetch(statement).await;
+        }
+        self.connection.set_role(None).await?;
+        let text = self.connection.fetch(statement).await?;
+        self.connection.set_role(self.role).await?;
+        Ok(text)
+    }
+}
