@@ -1,6 +1,7 @@
 //! The doors. Each only translates its wire format; planning and transactions are the same behind all.
 
 mod admin;
+mod console;
 mod graphql_tx;
 mod http;
 mod http_transactions;
@@ -41,6 +42,7 @@ pub fn router(endpoint: Arc<Endpoint>) -> Router {
         .route("/v1/transactions/{id}/{command}", post(http_transactions::command))
         .route("/v1/admin/transactions", get(admin::list))
         .route("/v1/admin/transactions/{id}/abort", post(admin::abort))
+        .merge(console::routes(doors.clone()))
         .fallback(async || {
             refusal(&Error::new(Code::NotFound, "there is nothing here; GraphQL is at /v1/graphql"))
         })
