@@ -1,6 +1,6 @@
 //! What Hasura's metadata says besides permissions.
 
-use graphql_tx_engine::{Code, Metadata};
+use graphql_tx_engine::{Code, Metadata, Problem};
 use serde_json::{Value, json};
 
 use crate::fixture::{BLOG, Served, assert_mentions, blog_metadata, permission};
@@ -140,4 +140,15 @@ async fn introspection_and_depth_can_be_restricted_by_role() {
     assert_eq!(blog.refusal("{ __schema { types { name } } }").await, Code::ValidationFailed);
     assert_eq!(blog.refusal("{ author { articles { id } } }").await, Code::LimitExceeded);
     assert_eq!(blog.data("{ author_by_pk(id: 1) { id } }").await["author_by_pk"]["id"], 1);
+}
+
+#[tokio::test]
+async fn a_source_s_kind_has_any_case_and_serving_none_is_inconsistent() {
+    for (kind, is_served) in [(" Postgres ", true), ("mssql", false)] {
+        let metadata = json!({"version": "3", "sources": [{"name": "db", "kind": kind, "tables": [{"table": "author"}]}]});
+        let blog = Served::with(BLOG, metadata, Value::Null).await;
+        assert_eq!(blog.plan("{ author { id } }", Value::Null).is_ok(), is_served);
+        let named = |problem: &Problem| problem.inconsistent && problem.message.contains(kind);
+        assert_eq!(blog.api.problems().iter().any(named), !is_served);
+    }
 }

@@ -119,6 +119,21 @@ async fn arrays_take_literals_and_have_their_operators() {
 }
 
 #[tokio::test]
+async fn labels_in_a_tree_are_compared_by_their_paths() {
+    let mut served = Served::new("create extension ltree; create table tree (path ltree); insert into tree values ('a'), ('a.b'), ('c')").await;
+    for (filter, paths) in [
+        (r#"_descendant: "a""#, json!(["a", "a.b"])),
+        (r#"_descendant_any: ["a.b", "c"]"#, json!(["a.b", "c"])),
+        (r#"_matches: "*.b""#, json!(["a.b"])),
+        (r#"_matches_any: ["a", "c"]"#, json!(["a", "c"])),
+    ] {
+        let query = format!("{{ tree(where: {{path: {{{filter}}}}}, order_by: {{path: asc}}) {{ path }} }}");
+        assert_eq!(served.column(&query).await, paths, "{filter}");
+    }
+    assert!(served.sdl().contains("_matches: lquery"));
+}
+
+#[tokio::test]
 async fn long_numbers_can_come_as_strings() {
     let sql =
         "create table item (i int, big bigint, f float8, id uuid); insert into item values (1, 2, 0.5, null)";

@@ -1,6 +1,8 @@
 //! Reads the permissions of tables.
 
-use std::collections::{BTreeMap, HashSet};
+use std::cell::RefCell;
+use std::collections::hash_map::Entry;
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use serde_json::Value;
@@ -21,6 +23,7 @@ pub(super) fn read(
     let mut seen = HashSet::new();
     for entry in &metadata.tables {
         let Some(table) = model.find(&entry.table).ok().filter(|table| seen.insert(*table)) else { continue };
+        let filters = &RefCell::default();
         let lists = [
             (Verb::Select, &entry.select_permissions),
             (Verb::Insert, &entry.insert_permissions),
@@ -32,7 +35,9 @@ pub(super) fn read(
         {
             let permission = permission.value();
             let granted = match permission["role"].as_str().and_then(|name| roles.get_mut(name)) {
-                Some(role) => grant(role, verb, Rule { model, table, definition: &permission["permission"] }),
+                Some(role) => {
+                    grant(role, verb, Rule { model, table, filters, definition: &permission["permission"] })
+                }
                 None => Err("it must name a role other than admin".into()),
             };
             let role = &permission["role"];
@@ -60,6 +65,8 @@ fn grant(role: &mut Role, verb: Verb, rule: Rule<'_>) -> Result<(), String> {
 struct Rule<'a> {
     model: &'a Model,
     table: usize,
+    /// The table's filters so far, by their JSON. Roles and verbs mostly repeat a few.
+    filters: &'a RefCell<HashMap<String, Filter>>,
     definition: &'a Value,
 }
 
@@ -101,9 +108,13 @@ impl Rule<'_> {
         match &self.definition[key] {
             Value::Null if required => Err(format!("it has no {key:?}")),
             Value::Null => Ok(Filter::TRUE),
-            filter => FilterReader { model: self.model, root: self.table }
-                .read(self.table, filter)
-                .map(Filter::into_rule),
+            filter => match self.filters.borrow_mut().entry(filter.to_string()) {
+                Entry::Occupied(known) => Ok(known.get().clone()),
+                Entry::Vacant(new) => {
+                    let reader = FilterReader { model: self.model, root: self.table };
+                    Ok(new.insert(reader.read(self.table, filter)?.into_rule()).clone())
+                }
+            },
         }
     }
 

@@ -9,7 +9,7 @@ WITH spaces AS (
   WHERE c.relkind IN ('r', 'p', 'v', 'm', 'f', 'c')
 ), parts (id, version) AS (
   SELECT oid, hashtext(content) FROM relations
-  UNION ALL SELECT attrelid, hashint4(attnum + 2000 * (hashtext(xmin::text) / 4000)) FROM pg_catalog.pg_attribute
+  UNION ALL SELECT attrelid, hashtext(concat(attnum, ' ', xmin)) FROM pg_catalog.pg_attribute
     WHERE attrelid = ANY (ARRAY(SELECT oid FROM relations)) AND attnum > 0
   UNION ALL SELECT oid, 0 FROM pg_catalog.pg_attrdef WHERE adrelid IN (SELECT oid FROM relations)
   UNION ALL SELECT oid, hashtext(xmin::text) FROM pg_catalog.pg_constraint WHERE conrelid IN (SELECT oid FROM relations)

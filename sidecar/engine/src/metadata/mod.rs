@@ -39,11 +39,11 @@ impl Metadata {
         if let Some(wrapped) = export.remove("metadata") {
             return Self::read(wrapped);
         }
-        match export.remove("version") {
-            Some(version) if !matches!(version.as_u64(), Some(1..=3)) => {
+        if let Some(version) = export.remove("version") {
+            let number = version.as_f64().or_else(|| version.as_str()?.trim().parse().ok());
+            if !number.is_some_and(|number| [1.0, 2.0, 3.0].contains(&number)) {
                 return Err(format!("version {version} is not supported; 2 and 3 are"));
             }
-            _ => {}
         }
         let mut metadata = Self::default();
         if export.contains_key("sources") {
@@ -72,7 +72,10 @@ impl Metadata {
     }
 
     fn read_sources(&mut self, sources: Vec<Value>) -> Result<(), String> {
-        let is_postgres = |source: &Value| matches!(source["kind"].as_str(), None | Some("postgres" | "pg"));
+        let is_postgres = |source: &Value| {
+            let kind = source["kind"].as_str().unwrap_or("postgres").trim();
+            kind.eq_ignore_ascii_case("postgres") || kind.eq_ignore_ascii_case("pg")
+        };
         let served = (sources.iter().position(|source| is_postgres(source) && source["name"] == "default"))
             .or_else(|| sources.iter().position(is_postgres));
         for (at, source) in sources.into_iter().enumerate() {
@@ -81,8 +84,14 @@ impl Metadata {
             };
             let name = source.remove("name").unwrap_or_default();
             if Some(at) != served {
-                self.problems
-                    .notice(format!("source {name} is not served: an endpoint has one Postgres database"));
+                let kind = source.remove("kind").unwrap_or_else(|| "postgres".into());
+                let source = format!("source {name} of kind {kind}");
+                match served {
+                    Some(_) => {
+                        self.problems.notice(format!("{source} is not served: an endpoint has one database"))
+                    }
+                    None => self.problems.left_out(source, "only the kind postgres is served"),
+                }
                 continue;
             }
             self.read_source(&mut source)?;

@@ -106,7 +106,7 @@ impl Writer<'_> {
             Format::UpperCase => ("to_json(upper(", " COLLATE \"C\"))::text"),
             Format::GeoJson(ty) => {
                 self.qualified(&ty.schema, "st_asgeojson");
-                // Every digit, and the long name of the reference system.
+                // As in Hasura: 15 decimals, and the long name of the reference system.
                 ("(", ", 15, 4)")
             }
         };
