@@ -1,6 +1,7 @@
 """The cluster, reached only through kubectl and helm, as a user would."""
 
 import json
+import os
 import subprocess
 import time
 from collections.abc import Callable
@@ -12,7 +13,7 @@ import yaml
 
 REPOSITORY = Path(__file__).resolve().parents[3]
 # Far above what a step takes, so that a busy machine only makes the suite slower.
-PATIENCE = 300
+PATIENCE = int(os.environ.get("E2E_PATIENCE", "300"))
 TIMEOUT = f"--timeout={PATIENCE}s"
 
 Object = dict[str, Any]

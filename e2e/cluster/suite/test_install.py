@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from harness import objects
-from harness.kube import REPOSITORY, TIMEOUT, Namespace, documents, eventually, run, until
+from harness.kube import REPOSITORY, TIMEOUT, Namespace, documents, run, until
 from harness.release import CRD, OPERATOR, Release, render
 from harness.tenant import Tenant, certificate
 
@@ -68,8 +68,7 @@ def test_listed_namespaces_with_a_certificate_from_elsewhere(tmp_path: Path) -> 
         limited.space.rolled_out(OPERATOR)
         for space in listed, also_listed:
             space.condition("app", "Configured", "Applied")
-        eventually(lambda: gets_sidecar(listed))
-        assert gets_sidecar(listed)
+        until("the webhook", lambda: gets_sidecar(listed))
         assert not gets_sidecar(unlisted)
         assert "status" not in unlisted.get("gqltx/app")
         rights = unlisted.kubectl("auth", "can-i", "--list", f"--as=system:serviceaccount:system:{OPERATOR}")
