@@ -22,9 +22,10 @@ jobs:
         with:
           components: clippy, rustfmt
       - uses: Swatinem/rust-cache@v2
-      - run: cargo fmt --all --check
-      - run: cargo clippy --locked --workspace --all-targets -- -D warnings
-      - run: make e2e-lint
+      - uses: actions/setup-node@v4
+        with:
+          node-version: 22
+      - run: make lint
       - run: make test
 
   kind:

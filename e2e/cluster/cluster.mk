@@ -1,4 +1,4 @@
-.PHONY: e2e e2e-bench e2e-lint cluster-up cluster-down images crds
+.PHONY: e2e e2e-bench e2e-lint cluster-up cluster-down images
 
 e2e: ## Run the end-to-end suite on a throwaway Kubernetes cluster
 	e2e/cluster/cluster.sh test suite
@@ -19,6 +19,3 @@ images: ## Build the two images with Docker, under the names that the chart expe
 	for name in graphql-tx graphql-tx-operator; do \
 		docker build --target $$name --tag $$name:$$(sed -n 's/^appVersion: //p' charts/graphql-tx/Chart.yaml) . || exit; \
 	done
-
-crds: ## Regenerate the CRD and docs/crd.md from the Rust types
-	UPDATE_GENERATED=1 cargo test --package graphql-tx-operator generated

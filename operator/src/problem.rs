@@ -1,3 +1,5 @@
+pub const API_ERROR: &str = "ApiError";
+
 /// Why an endpoint cannot be put into effect. The reason and the message go into its status and an Event.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[error("{message}")]
@@ -17,7 +19,7 @@ impl Problem {
 
     /// `action` completes "cannot ...".
     pub fn api(action: &str, error: &kube::Error) -> Self {
-        Self::new("ApiError", format!("cannot {action}: {}", describe(error)))
+        Self::new(API_ERROR, format!("cannot {action}: {}", describe(error)))
     }
 }
 

@@ -1,10 +1,12 @@
 """Plays the application, inside the suite's pods."""
 
+import http.client
 import json
 import os
 import random
 import signal
 import socket
+import ssl
 import sys
 import threading
 import time
@@ -134,6 +136,15 @@ def relay(url: str, timeout: int) -> None:
         print(connection.recv())
 
 
+def review(address: str, host: str, body: str) -> None:
+    """Calls one replica of the webhook as the API server would, trusting the CA on the input."""
+    connection = http.client.HTTPConnection(host)
+    trust = ssl.create_default_context(cadata=sys.stdin.read())
+    connection.sock = trust.wrap_socket(socket.create_connection((address, 9443), timeout=120), server_hostname=host)
+    connection.request("POST", "/inject", body, {"Content-Type": "application/json"})
+    print(connection.getresponse().read().decode())
+
+
 def main() -> None:
     stopping = threading.Event()
     signal.signal(signal.SIGTERM, lambda *_: threading.Thread(target=stopping.set).start())
@@ -144,6 +155,8 @@ def main() -> None:
             print(json.dumps(post(url, json.loads(body), transaction)))
         case ["relay", url, timeout]:
             relay(url, int(timeout))
+        case ["review", address, host, body]:
+            review(address, host, body)
         case ["load", transport, wallets]:
             load(transport, int(wallets), stopping)
         case ["tally"]:

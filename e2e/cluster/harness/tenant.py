@@ -107,6 +107,7 @@ class Tenant(Namespace):
 
     @contextmanager
     def socket(self, pod: str, url: str = "/v1/graphql") -> Iterator[Socket]:
-        command = self.driver(pod, "relay", url, str(PATIENCE))
+        # Over WebSockets, kubectl exec gives up on an input that stays silent for a minute.
+        command = ["env", "KUBECTL_REMOTE_COMMAND_WEBSOCKETS=false", *self.driver(pod, "relay", url, str(PATIENCE))]
         with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as relay:
             yield Socket(relay)

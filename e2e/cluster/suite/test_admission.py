@@ -6,7 +6,7 @@ import json
 import pytest
 
 from harness import objects
-from harness.kube import TIMEOUT, CommandError, eventually, until
+from harness.kube import TIMEOUT, CommandError, eventually, run, until
 from harness.release import OPERATOR, PODS, Release, total
 from harness.tenant import Tenant, note
 
@@ -80,15 +80,15 @@ def test_the_certificate_is_renewed_without_a_restart_or_a_refusal(tenant: Tenan
     assert restarts == [0, 0]
 
 
-def test_each_replica_serves_admission(release: Release) -> None:
-    review = {"request": {"uid": "1", "namespace": "admission", "object": objects.pod("app", "app")}}
-    pods = release.space.pods(PODS)
-    assert len(pods) == 2
-    for pod in pods:
-        path = f"/api/v1/namespaces/{release.space.name}/pods/https:{pod}:9443/proxy/inject"
-        response = json.loads(release.space.kubectl("create", "--raw", path, "-f-", stdin=json.dumps(review)))[
-            "response"
-        ]
+def test_each_replica_serves_admission(tenant: Tenant, release: Release) -> None:
+    review = {"request": {"uid": "1", "namespace": tenant.name, "object": objects.pod("app", "app")}}
+    ca = base64.b64decode(release.space.get(f"secret/{OPERATOR}-tls")["data"]["ca.crt"]).decode()
+    addresses = [pod["status"]["podIP"] for pod in release.space.items("pods", PODS)]
+    assert len(addresses) == 2
+    tenant.start(objects.pod("caller", None))
+    for address in addresses:
+        command = tenant.driver("caller", "review", address, f"{OPERATOR}.{release.space.name}.svc", json.dumps(review))
+        response = json.loads(run(*command, stdin=ca))["response"]
         assert b"/spec/initContainers" in base64.b64decode(response["patch"])
 
 

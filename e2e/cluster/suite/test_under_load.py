@@ -120,6 +120,9 @@ def test_a_password_rotation_restarts_nothing(tenant: Tenant) -> None:
         socket.begin_with(note("begun with the old password"))
         [rotated] = psql(f"ALTER ROLE {tenant.role} PASSWORD 'second'; SELECT clock_timestamp()")
         tenant.apply(tenant.database_secret("second"))
+        # Open connections outlive a password. A changed pool replaces them, which puts the new one to use.
+        for name in "sidecar", "api":
+            tenant.patch(f"gqltx/{name}", {"spec": {"pool": {"acquireTimeout": "101s"}}})
         logged_in_since = (
             f"SELECT split_part(application_name, '/', 2) FROM pg_stat_activity WHERE backend_start > '{rotated}'"
         )

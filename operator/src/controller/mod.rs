@@ -28,7 +28,7 @@ use self::status::Findings;
 use self::validate::Valid;
 use crate::crd::{Endpoint, EndpointStatus, Mode};
 use crate::launch::Launch;
-use crate::problem::Problem;
+use crate::problem::{API_ERROR, Problem};
 use crate::{Operator, names};
 
 const CONCURRENT_RECONCILES: u16 = 16;
@@ -82,7 +82,7 @@ async fn timed_reconcile(endpoint: Arc<Endpoint>, context: Arc<Context>) -> Resu
     let started = Instant::now();
     let result = tokio::time::timeout(RECONCILE_TIMEOUT, reconcile(&endpoint, &context))
         .await
-        .unwrap_or_else(|_| Err(Problem::new("ApiError", "the API server did not answer in time")));
+        .unwrap_or_else(|_| Err(Problem::new(API_ERROR, "the API server did not answer in time")));
     context.operator.metrics.count_reconcile(result.is_ok(), started.elapsed());
     result.inspect_err(|error| {
         tracing::warn!(namespace = endpoint.namespace(), name = endpoint.name_any(), %error, "cannot reconcile");
@@ -110,11 +110,12 @@ async fn reconcile(endpoint: &Endpoint, context: &Context) -> Result<Action, Pro
     publish(context, endpoint, status::summarize(endpoint, &findings, Timestamp::now())).await?;
 
     let resync = options.resync_interval.get();
+    let all_answered = pods.iter().all(|pod| pod.address.is_none() || pod.answer.is_some());
     match configured {
-        Ok(_) => Ok(Action::requeue(resync)),
-        Err(problem) if problem.reason == "ApiError" => Err(problem),
-        // Secrets are not watched, so one that is awaited is looked for more often.
-        Err(_) => Ok(Action::requeue(resync.min(RETRY_INTERVAL))),
+        Ok(_) if all_answered => Ok(Action::requeue(resync)),
+        Err(problem) if problem.reason == API_ERROR => Err(problem),
+        // No watch announces a Secret or a sidecar's first answer, so one that is awaited is looked for sooner.
+        _ => Ok(Action::requeue(resync.min(RETRY_INTERVAL))),
     }
 }
 

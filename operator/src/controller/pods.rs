@@ -97,7 +97,9 @@ pub async fn observe(context: &Context, endpoint: &Endpoint, launch: Option<&Lau
 
     let round = stream::iter(&mut reports).for_each_concurrent(CONCURRENT_QUESTIONS, |pod| async move {
         if let Some(address) = pod.address {
-            pod.answer = timeout(ANSWER_TIMEOUT, context.sidecars.ask(address)).await.ok().flatten();
+            let answer = timeout(ANSWER_TIMEOUT, context.sidecars.ask(address)).await.ok().flatten();
+            // A sidecar that has yet to try its database has nothing to tell, good or bad.
+            pod.answer = answer.filter(|answer| answer.database_reachable || answer.database_error.is_some());
         }
     });
     tokio::select! {

@@ -114,7 +114,7 @@ impl Findings<'_> {
                 None,
                 "NoAnswer",
                 format!(
-                    "the pod {} has not told its status; a NetworkPolicy may keep the operator out",
+                    "the pod {} has not told its status: it is starting, or a NetworkPolicy keeps the operator out",
                     pod.name
                 ),
             ),
@@ -153,7 +153,7 @@ impl Findings<'_> {
     fn database(&self) -> Verdict {
         match self.answers().find(|(_, answer)| !answer.database_reachable) {
             Some((pod, answer)) => {
-                let error = answer.database_error.as_deref().unwrap_or("it has not connected yet");
+                let error = answer.database_error.as_deref().unwrap_or_default();
                 no("Unreachable", format!("the pod {pod} cannot use the database: {error}"))
             }
             None if self.answers().next().is_none() => self.unknown(),

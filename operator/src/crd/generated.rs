@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::definition::{KUBERNETES_TYPES, definition};
 
-const COMMAND: &str = "make crds";
+const COMMAND: &str = "make generate";
 
 const INTRODUCTION: &str = "\
 # GraphQLTxEndpoint reference
