@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use graphql_tx_engine::{Error, Verdict};
+use graphql_tx_engine::{Code, Error, Verdict};
 
 use crate::endpoint::Endpoint;
 
@@ -12,13 +12,32 @@ use crate::store::{idempotency, outbox, prepared};
 const TICK: Duration = Duration::from_secs(1);
 const TICKS_PER_SWEEP: u64 = 30;
 
+/// Logs the failure of repeated work once, and not at every round.
+pub struct Complaints {
+    message: &'static str,
+    last: Option<Error>,
+}
+
+impl Complaints {
+    pub fn about(message: &'static str) -> Self {
+        Self { message, last: None }
+    }
+
+    pub fn note(&mut self, result: Result<(), Error>) {
+        // The reloader already says so when the database is away.
+        let error = result.err().filter(|error| error.code != Code::DatabaseUnavailable);
+        if let Some(error) = error.as_ref().filter(|_| error != self.last) {
+            tracing::warn!(%error, "{}", self.message);
+        }
+        self.last = error;
+    }
+}
+
 pub async fn run(endpoint: Arc<Endpoint>) {
     endpoint.started.cancelled().await;
+    let mut complaints = Complaints::about("could not do the background chores");
     for tick in 0u64.. {
-        if let Err(error) = do_chores(&endpoint, tick.is_multiple_of(TICKS_PER_SWEEP)).await {
-            // The reloader already says so when the database is away.
-            tracing::debug!(%error, "could not do the background chores");
-        }
+        complaints.note(do_chores(&endpoint, tick.is_multiple_of(TICKS_PER_SWEEP)).await);
         tokio::time::sleep(TICK).await;
     }
 }

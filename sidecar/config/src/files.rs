@@ -46,9 +46,31 @@ pub fn parse_document(text: &str) -> Result<Value, String> {
     if let Ok(value) = serde_json::from_str(text) {
         return Ok(value);
     }
-    let mut yaml: serde_yaml::Value = serde_yaml::from_str(text).map_err(|error| error.to_string())?;
+    let mut yaml: serde_yaml::Value =
+        serde_yaml::from_str(text).map_err(|error| with_likely_cause(text, &error))?;
     yaml.apply_merge().map_err(|error| error.to_string())?;
     yaml_to_json(yaml)
+}
+
+/// The parser names the place where it gave up, which is often not where these habits show.
+fn with_likely_cause(text: &str, error: &serde_yaml::Error) -> String {
+    let cause = |line: &str| {
+        let indent = &line[..line.len() - line.trim_start().len()];
+        match line.trim_start() {
+            rest if rest.starts_with("//") || rest.starts_with("/*") => {
+                Some("has a comment that neither JSON nor YAML allows")
+            }
+            _ if line.contains('\u{A0}') => Some("has a no-break space; type an ordinary one"),
+            _ if indent.contains('\t') && !text.trim_start().starts_with(['{', '[']) => {
+                Some("is indented with a tab; YAML needs spaces")
+            }
+            _ => None,
+        }
+    };
+    match (1..).zip(text.lines()).find_map(|(number, line)| Some((number, cause(line)?))) {
+        Some((number, cause)) => format!("line {number} {cause} ({error})"),
+        None => error.to_string(),
+    }
 }
 
 fn yaml_to_json(yaml: serde_yaml::Value) -> Result<Value, String> {
@@ -132,6 +154,18 @@ mod tests {
             decode(b"a: 1\nb: gr\xF6\xDFe").unwrap_err(),
             "line 2 is not UTF-8; save the file as UTF-8"
         );
+    }
+
+    #[test]
+    fn a_common_slip_is_named() {
+        for (text, cause) in [
+            ("pool:\n\tmaxConnections: 3", "line 2 is indented with a tab"),
+            ("a: 1\nb:\u{A0}2\nc: 3", "line 2 has a no-break space"),
+            ("{\n\t\"a\": 1 \n\t// why\n\t\"b\": 2\n}", "line 3 has a comment"),
+        ] {
+            let message = parse_document(text).unwrap_err();
+            assert!(message.starts_with(cause), "{message}");
+        }
     }
 
     #[test]

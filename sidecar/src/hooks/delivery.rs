@@ -15,6 +15,7 @@ use super::Call;
 use crate::endpoint::{Endpoint, Served};
 use crate::postgres::Lane;
 use crate::store::outbox::{self, Event};
+use crate::upkeep::Complaints;
 
 const POLL: Duration = Duration::from_millis(500);
 const LEASE: Duration = Duration::from_secs(5);
@@ -39,10 +40,9 @@ pub async fn run(endpoint: Arc<Endpoint>) {
         leased: HashMap::new(),
         renewed: Instant::now(),
     };
+    let mut complaints = Complaints::about("could not read the outbox");
     while !endpoint.draining.is_cancelled() {
-        if let Err(error) = deliverer.take_work().await {
-            tracing::debug!(%error, "could not read the outbox");
-        }
+        complaints.note(deliverer.take_work().await);
         tokio::select! {
             () = endpoint.outbox_filled.notified() => {}
             () = tokio::time::sleep(POLL) => {}

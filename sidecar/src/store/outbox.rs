@@ -88,14 +88,14 @@ pub async fn lease(
     lease: Duration,
 ) -> Result<Vec<Event>, Error> {
     let statement = Statement::new(
-        "with leased as (
+        "with event as (
              update graphql_tx.outbox set leased = true, due_at = now() + $3::float8 * interval '1 second'
              where id = any(array(
                  select id from graphql_tx.outbox where endpoint = $1 and not dead and due_at <= now()
                  order by due_at, position limit $2::int for update skip locked))
              returning *
          )
-         select coalesce(json_agg(leased order by position), '[]')::text from leased",
+         select coalesce(json_agg(event order by position), '[]')::text from event",
     );
     fetch_json(connection, &statement.bind(endpoint).bind(most).bind(lease.as_secs_f64())).await
 }
