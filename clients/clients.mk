@@ -15,6 +15,8 @@ console: $(CONSOLE_PACKAGES) ## Bundle the console, for the next cargo build to 
 	node console/build.js
 
 test-clients: $(PACKED_CLIENT) $(CONSOLE_PACKAGES) $(SNIPPET_VENV)/installed ## Test the client, the console and other people's clients
+	scripts/need-packages curl jq
+	command -v "$${CHROMIUM:-chromium}" || command -v chromium-browser || command -v google-chrome || scripts/need-packages chromium
 	SIDECAR="$(abspath $(SIDECAR))" PYTHON="$(SNIPPET_VENV)/bin/python" \
 	  $(NODE_TOOLS)/tsx --test --test-reporter=spec --test-concurrency=2 --test-timeout=600000 \
 	  clients/*/test/*.test.ts console/test/*.test.ts
@@ -40,6 +42,7 @@ $(PACKED_CLIENT): $(CLIENT_PACKAGES) $(wildcard clients/typescript/*.json client
 	touch $@
 
 $(SNIPPET_VENV)/installed:
+	python3 -c "import ensurepip" 2>/dev/null || scripts/need-packages python3-venv
 	python3 -m venv --clear $(SNIPPET_VENV)
 	$(SNIPPET_VENV)/bin/pip install --quiet --disable-pip-version-check --no-compile $(SNIPPET_PINS:%=-r %)
 	touch $@

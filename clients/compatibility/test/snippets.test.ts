@@ -15,7 +15,7 @@ for (const [name, interpreter] of [
   ["transfer.sh", "bash"],
 ] as const) {
   test(`${name} commits a transfer, and saves nothing of an overdraft`, async () => {
-    const database = await createDatabase(readFileSync(snippet("schema.sql"), "utf8"));
+    const database = await createDatabase(readFileSync(snippet("../bank/schema.sql"), "utf8"));
     const sidecar = await startSidecar(database, { flags: ["--admin-secret", "sesame"] });
     const transfer = (amount: string, secret = "sesame") =>
       promisify(execFile)(interpreter, [snippet(name), amount], {

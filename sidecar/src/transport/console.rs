@@ -13,18 +13,14 @@ use uuid::Uuid;
 use super::Doors;
 use super::response::{self, refusal};
 
-struct Bundle {
-    script: &'static [u8],
-    style: &'static [u8],
-}
-
+/// The script and the style sheet.
 #[cfg(console_bundle)]
-const BUNDLE: Option<Bundle> = Some(Bundle {
-    script: include_bytes!("../../../console/dist/console.js"),
-    style: include_bytes!("../../../console/dist/console.css"),
-});
+const BUNDLE: Option<(&[u8], &[u8])> = Some((
+    include_bytes!("../../../console/dist/console.js"),
+    include_bytes!("../../../console/dist/console.css"),
+));
 #[cfg(not(console_bundle))]
-const BUNDLE: Option<Bundle> = None;
+const BUNDLE: Option<(&[u8], &[u8])> = None;
 
 const NO_BUNDLE: &str = "This graphql-tx was built without the console, whose build needs Node.\n\
     In the source folder, run `make console` and then `cargo install --locked --path sidecar` again.\n\
@@ -80,8 +76,8 @@ async fn page() -> Response {
 async fn file(State(doors): State<Doors>, Path(name): Path<String>) -> Response {
     let typed = |content_type, bytes| ([(header::CONTENT_TYPE, content_type)], bytes).into_response();
     match (name.as_str(), BUNDLE) {
-        ("console.js", Some(bundle)) => typed("text/javascript; charset=utf-8", bundle.script),
-        ("console.css", Some(bundle)) => typed("text/css; charset=utf-8", bundle.style),
+        ("console.js", Some((script, _))) => typed("text/javascript; charset=utf-8", script),
+        ("console.css", Some((_, style))) => typed("text/css; charset=utf-8", style),
         ("endpoint.json", _) => {
             let served = doors.endpoint.served.load();
             let deadlines = &served.settings.transactions;
