@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use axum::extract::{Path, Request as HttpRequest, State};
 use axum::http::request::Parts;
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
 use graphql_tx_engine::{Code, Error, Request};
 use serde_json::{Value, json};
 use tokio::sync::{mpsc, oneshot};
@@ -16,6 +16,7 @@ use super::init::Init;
 use super::response::{self, header_text, parse_json, read_body, refusal};
 use super::{Doors, peers};
 use crate::endpoint::Caller;
+use crate::telemetry::metrics;
 use crate::transaction::{Began, SavepointCommand, Transaction};
 
 /// Counts those that failed and wait only to tell their client so.
@@ -59,12 +60,20 @@ pub async fn begin(State(doors): State<Doors>, request: HttpRequest) -> Response
                 format!("{MAX_TRANSACTIONS} HTTP transactions have not been ended"),
             ));
         }
-        match init.begin(&doors.endpoint, &head.headers).await? {
-            (caller, Began::New(transaction)) => Ok(doors.transactions.hold(&caller, transaction)),
-            (_, Began::Repeat(first)) => Err(first.refusal()),
-        }
+        init.begin(&doors.endpoint, &head.headers).await
     };
-    began.await.map_or_else(|error| refusal(&error), |id| response::json(json!({"id": id}).to_string()))
+    match began.await {
+        Ok((caller, Began::New(transaction))) => {
+            response::json(json!({"id": doors.transactions.hold(&caller, transaction)}).to_string())
+        }
+        Ok((_, Began::Repeat(first))) => {
+            let error = first.refusal();
+            metrics::count_error(error.code);
+            let body = json!({"errors": [error.to_json()], "transaction_id": first.transaction_id});
+            (response::status_of(&error), response::json(body.to_string())).into_response()
+        }
+        Err(error) => refusal(&error),
+    }
 }
 
 pub async fn command(

@@ -4,6 +4,7 @@ mod authentication;
 mod check;
 mod key_sets;
 mod logs_and_metrics;
+mod manual;
 mod shell;
 mod support;
 mod top;

@@ -62,16 +62,21 @@ async fn neither_a_lost_client_nor_a_deadline_cancels_a_commit() {
     )
     .await;
     let mut leaver = bank.sidecar.begin(Value::Null).await;
+    let mut flooder = bank.sidecar.begin(Value::Null).await;
     let mut stayer = bank.sidecar.begin(json!({"max_duration": "2s"})).await;
-    for (id, socket) in [(2, &mut stayer), (1, &mut leaver)] {
+    for (id, socket) in [(2, &mut stayer), (1, &mut leaver), (3, &mut flooder)] {
         socket.data(&add_entry(id)).await;
         socket.send(json!({"type": "commit"})).await;
     }
-    bank.database.wait_for(WAITING, "2").await;
+    bank.database.wait_for(WAITING, "3").await;
     drop(leaver);
+    for _ in 0..51 {
+        flooder.send_text(&" ".repeat(1_000_000)).await;
+    }
+    assert_eq!(code(&flooder.receive().await), "outcome-unknown");
     tokio::time::sleep(std::time::Duration::from_millis(2500)).await;
 
     gate.execute("select pg_advisory_unlock(1)").await;
     assert_eq!(stayer.receive().await["payload"], "Executed 'COMMIT' command");
-    bank.database.wait_for(ENTRIES, "1 2").await;
+    bank.database.wait_for(ENTRIES, "1 2 3").await;
 }

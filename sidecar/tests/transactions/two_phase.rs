@@ -216,6 +216,12 @@ async fn a_repeated_prepare_gets_the_same_id_without_waiting_for_its_own_locks()
         (code(&repeat), &repeat["transaction_id"]),
         ("already-prepared", &prepared["payload"]["transaction_id"])
     );
+    let over_http =
+        bank.sidecar.post("/v1/transactions", &[("Idempotency-Key", "socket")], Value::Null).await;
+    assert_eq!(
+        (code(&over_http), &over_http["transaction_id"]),
+        ("already-prepared", &repeat["transaction_id"])
+    );
     let keyed_prepare = json!({"type": "prepare", "payload": {"idempotency_key": "socket"}});
     assert_eq!(bank.sidecar.begin(Value::Null).await.ask(keyed_prepare).await, prepared);
     assert_eq!(bank.database.text(PREPARED).await, "1");

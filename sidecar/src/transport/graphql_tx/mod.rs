@@ -109,7 +109,12 @@ impl Session {
             (Command::Unreadable(error), None) => Err(error),
             (Command::Execute(_) | Command::Savepoint(..), None) => Err(no_transaction()),
             (ending @ (Command::Commit | Command::Abort | Command::Prepare { .. }), _) => {
-                let result = self.end(ending).await?;
+                // An ending goes on without its client, so the reason for closing must not pass for its failure.
+                let result = self.end(ending).await.map_err(|Closed(cause)| {
+                    Closed(cause.map(|cause| {
+                        Error::new(Code::OutcomeUnknown, format!("the socket closed first: {cause}"))
+                    }))
+                })?;
                 self.send(result);
                 return Ok(ControlFlow::Break(()));
             }
