@@ -8,13 +8,14 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use axum::http::HeaderMap;
 use graphql_tx_config::{Settings, SidecarStatus};
-use graphql_tx_engine::{Api, Code, Document, Error, Request, Session, TableId};
+use graphql_tx_engine::{Api, Code, Document, Error, Request, Session};
 use tokio::sync::{Notify, broadcast};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::identity::{Authenticator, Identity};
 use crate::inputs::Secrets;
+use crate::live::{Commit, Subscriptions};
 use crate::postgres::Postgres;
 use crate::store::Store;
 use crate::store::outbox::Backlog;
@@ -38,8 +39,8 @@ pub struct Endpoint {
     pub open: OpenTransactions,
     pub sockets: AtomicUsize,
     pub store: Store,
-    /// The tables that each commit through this process wrote; `None` if they are not known.
-    pub commits: broadcast::Sender<Option<Vec<TableId>>>,
+    pub commits: broadcast::Sender<Commit>,
+    pub subscriptions: Subscriptions,
     /// Wakes the delivery of after hooks.
     pub outbox_filled: Notify,
     health: Mutex<Health>,
@@ -86,6 +87,7 @@ impl Endpoint {
             sockets: AtomicUsize::new(0),
             store: Store::default(),
             commits: broadcast::Sender::new(COMMIT_BACKLOG),
+            subscriptions: Subscriptions::default(),
             outbox_filled: Notify::new(),
             health: Mutex::default(),
         })

@@ -6,6 +6,7 @@ mod endpoint;
 mod hooks;
 mod identity;
 mod inputs;
+mod live;
 mod metadata_files;
 mod ops;
 mod outbound;

@@ -54,11 +54,11 @@ async fn render_metrics(State(endpoint): State<Arc<Endpoint>>) -> impl IntoRespo
         outbox_pending: health.outbox.pending,
         outbox_dead: health.outbox.dead,
         outbox_oldest_age: Duration::from_millis(health.outbox.oldest_pending_ms),
+        subscriptions: endpoint.subscriptions.running(),
         sockets: endpoint.sockets.load(Ordering::Relaxed),
         database_up: health.status.database_reachable,
         metadata_problems: health.status.problems.len(),
         reload_failed: health.status.reload_error.is_some(),
-        ..Gauges::default()
     };
     ([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], metrics::render(&gauges))
 }

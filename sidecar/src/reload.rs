@@ -109,7 +109,11 @@ impl Reloader {
         }
         let problems =
             served.api.iter().flat_map(|api| api.problems()).filter(|problem| problem.inconsistent);
-        let problems = problems.map(|problem| problem.message.clone()).collect();
+        let mut problems: Vec<_> = problems.map(|problem| problem.message.clone()).collect();
+        if looked.is_ok() && served.settings.collections.enabled {
+            let refusal = endpoint.store.ensure(&served.postgres).await.err();
+            problems.extend(refusal.map(|error| format!("collections cannot be stored: {error}")));
+        }
         endpoint.served.store(Arc::new(served));
 
         let status = &mut endpoint.health().status;

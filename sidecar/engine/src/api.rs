@@ -7,13 +7,14 @@ use graphql_tx_config::{Limits, Settings};
 
 use crate::access::{self, Access};
 use crate::catalog::{Catalog, OWN_SCHEMA, Scope, Watch};
+use crate::collections::Grants;
 use crate::guards::Guards;
 use crate::introspection::Index;
 use crate::model::{self, Model};
 use crate::plan::PlanCache;
 use crate::problem::Problems;
 use crate::schema::Schema;
-use crate::{Database, Error, Metadata, Operation, Problem, Request, Session};
+use crate::{Cursor, Database, Error, LiveQuery, Metadata, Operation, Problem, Request, Session};
 
 /// Everything that is served for one state of the database, the metadata and the settings.
 pub struct Api {
@@ -80,6 +81,18 @@ impl Api {
             self.database_roles.contains(&session.role),
         )
     }
+
+    /// Like [`plan`](Self::plan), for a read that is to be repeated. A stream goes on from its cursor.
+    pub fn watch(
+        &self,
+        request: &Request,
+        session: &Session,
+        cursor: Option<&Cursor>,
+    ) -> Result<LiveQuery, Error> {
+        let number = self.roles.find(session);
+        let plan = self.plans.plan(number, &self.roles.schemas[number], request, &self.limits)?;
+        LiveQuery::bind(&plan, request, session, cursor)
+    }
 }
 
 /// Who gets which schema.
@@ -88,6 +101,8 @@ struct Roles {
     /// The numbers of a role's schemas, without and with its backend-only permissions.
     by_name: HashMap<String, [usize; 2]>,
     has_metadata: bool,
+    /// With no metadata, a trusted caller has every table. Under these roles it has only some collections.
+    with_grants: HashMap<String, usize>,
 }
 
 impl Roles {
@@ -107,7 +122,7 @@ impl Roles {
             schemas.push(Arc::new(Schema::new(model.clone(), access, guards.clone())));
             schemas.len() - 1
         };
-        add(everything.clone());
+        add(Access { collections: Grants::Everything, ..everything.clone() });
         add(Access::nothing(&model));
 
         let ruled =
@@ -120,18 +135,29 @@ impl Roles {
                 None => everything.clone(),
             });
         }
+        let mut with_grants = HashMap::new();
+        for (role, collections) in Grants::by_role(&settings.collections.access) {
+            let access = ruled.entry(role.to_owned()).or_insert_with(|| match metadata {
+                Some(metadata) => Access::nothing(&model).limited(role, metadata),
+                None => Access::nothing(&model),
+            });
+            access.collections = collections.clone();
+            if metadata.is_none() {
+                with_grants.insert(role.to_owned(), add(Access { collections, ..everything.clone() }));
+            }
+        }
         let number = |(role, access): (String, Access)| {
             let frontend = access.for_frontend().map(&mut add);
             let backend = add(access);
             (role, [frontend.unwrap_or(backend), backend])
         };
         let by_name = ruled.into_iter().map(number).collect();
-        Self { schemas, by_name, has_metadata: metadata.is_some() }
+        Self { schemas, by_name, has_metadata: metadata.is_some(), with_grants }
     }
 
     fn find(&self, session: &Session) -> usize {
         if session.is_admin() || (session.trusted && !self.has_metadata) {
-            return Self::EVERYTHING;
+            return self.with_grants.get(&session.role).copied().unwrap_or(Self::EVERYTHING);
         }
         let backend = session.trusted && session.backend_only;
         self.by_name.get(&session.role).map_or(Self::NOTHING, |numbers| numbers[usize::from(backend)])

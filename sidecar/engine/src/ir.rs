@@ -4,6 +4,7 @@
 
 use std::sync::Arc;
 
+use crate::collections::Documents;
 use crate::model::{Column, Constraint, Function, Kind, Model, Name, PgType, Relation, Supply, Via};
 
 /// Where the text of a parameter comes from.
@@ -165,12 +166,22 @@ pub(crate) struct Rows {
     pub limits: Vec<Param>,
     pub offset: Option<Param>,
     pub lock: Option<Lock>,
+    pub stream: Option<Stream>,
+}
+
+/// Marks rows as a batch of a stream. The keys of their order are its cursor.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Stream {
+    pub key_types: Vec<Arc<PgType>>,
+    pub descending: bool,
+    /// No primary key tells the rows apart, so a batch must not end among rows that tie.
+    pub keeps_ties: bool,
 }
 
 impl Rows {
     pub fn new(source: Source) -> Self {
-        let (join, distinct, order, limits) = Default::default();
-        Self { source, join, filter: Filter::TRUE, distinct, order, limits, offset: None, lock: None }
+        let (join, distinct, order, limits, offset, lock, stream) = Default::default();
+        Self { source, join, filter: Filter::TRUE, distinct, order, limits, offset, lock, stream }
     }
 
     pub fn of_table(model: &Model, table: usize) -> Self {
@@ -227,6 +238,8 @@ pub(crate) enum Json {
     /// About the group's only row; null if there is none.
     Only(Box<Json>),
     AffectedRows,
+    /// A list of a collection's documents.
+    Documents(Box<Documents>),
     /// The result of one of the plan's steps.
     Step(usize),
 }

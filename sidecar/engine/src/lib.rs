@@ -8,10 +8,12 @@
 mod access;
 mod api;
 mod catalog;
+mod collections;
 mod error;
 mod guards;
 mod introspection;
 mod ir;
+mod live;
 mod metadata;
 mod model;
 mod mutate;
@@ -29,6 +31,7 @@ mod values;
 
 pub use api::Api;
 pub use error::{Code, Error};
+pub use live::{Change, Cursor, LiveQuery, LiveStatement, Question};
 pub use metadata::Metadata;
 pub use mutate::{BeforeHooks, Check, Events};
 pub use operation::{Needs, Operation, OperationKind, Output, TableId, TwoPhase, Verdict};

@@ -6,12 +6,13 @@ use apollo_compiler::ast::OperationType;
 use graphql_tx_config::Limits;
 use serde_json::{Map, Value};
 
+use crate::collections::DocumentWrite;
 use crate::ir::{Json, Param};
 use crate::model::Name;
 use crate::mutate::{BeforeHooks, Change, Check, Context, Events, Insert, InsertPlan, Passed, Runner};
 use crate::plan::{Pattern, Plan, Step};
 use crate::schema::Schema;
-use crate::sql::{self, Bindings, Template};
+use crate::sql::{Bindings, Template};
 use crate::{Code, Database, Error, Request, Session, Statement};
 
 /// A table that an operation reads or writes. Equal across reloads for the same table.
@@ -85,6 +86,7 @@ pub enum Verdict {
 #[derive(Clone)]
 enum Task {
     Select(Statement),
+    Documents(Arc<DocumentWrite>, Statement),
     Change(Arc<Context>, Arc<Change>, Map<String, Value>),
     Insert(Arc<Context>, Arc<InsertPlan>, Insert),
 }
@@ -138,6 +140,10 @@ impl Operation {
                             shown.iter().map(argument).collect(),
                         ))
                     }
+                    Step::Documents(write) => Ok(Task::Documents(
+                        write.clone(),
+                        write.statement.bind(context.bindings(), Vec::new())?,
+                    )),
                     Step::Insert(insert) => Insert::read(insert, schema, &request.variables, limits)
                         .map(|rows| Task::Insert(context.clone(), insert.clone(), rows)),
                 };
@@ -146,7 +152,7 @@ impl Operation {
         };
         let has_before_hooks = !schema.guards.is_empty()
             && tasks.iter().any(|task| match task {
-                Task::Select(_) => false,
+                Task::Select(_) | Task::Documents(..) => false,
                 Task::Change(_, change, _) => !change.before_hooks(schema).is_empty(),
                 Task::Insert(_, plan, rows) => rows.has_before_hooks(schema, plan.table),
             });
@@ -196,26 +202,6 @@ impl Operation {
         }
     }
 
-    /// The one statement of a query or subscription.
-    pub fn statement(&self) -> Option<&Statement> {
-        match &self.tasks[..] {
-            [Task::Select(statement)] if self.read().is_some() => Some(statement),
-            _ => None,
-        }
-    }
-
-    /// The tables that a query or subscription reads. `None` if a view, function or policy may read others.
-    pub fn tables_read(&self) -> Option<&[TableId]> {
-        self.read().filter(|read| !read.opaque).map(|read| read.tables.as_slice())
-    }
-
-    /// What a subscription's [`statement`](Self::statement) selects, with `reference(n)`, which must be SQL
-    /// of type text, in place of the parameter at position `n`. So one statement can serve many subscribers,
-    /// each a row of parameters. Aliases of the form `t1`, `t2` and so on are taken.
-    pub fn live_expression(&self, reference: &dyn Fn(usize) -> String) -> Option<String> {
-        self.plan.live.as_ref().map(|json| sql::read_expression(json, reference))
-    }
-
     /// If so, only the operation that [`after_before_hooks`](Self::after_before_hooks) returns can run.
     pub fn has_before_hooks(&self) -> bool {
         self.has_before_hooks
@@ -226,7 +212,7 @@ impl Operation {
         let mut tasks = self.tasks.clone();
         for task in &mut tasks {
             match task {
-                Task::Select(_) => {}
+                Task::Select(_) | Task::Documents(..) => {}
                 Task::Change(context, change, arguments) => {
                     *change = change.after_before_hooks(&context.schema, arguments, hooks).await?
                 }
@@ -275,6 +261,10 @@ impl Operation {
                 Task::Select(statement) => {
                     output.written.take_if(|_| self.kind() == OperationKind::Mutation);
                     database.fetch(statement).await?.unwrap_or_else(|| "null".to_owned())
+                }
+                Task::Documents(write, statement) => {
+                    output.written.iter_mut().for_each(|tables| tables.push(write.table.clone()));
+                    write.outcome(database.fetch_unrestricted(statement).await?.unwrap_or_default())?
                 }
                 Task::Change(context, change, _) => {
                     Runner { database, context, output, passed }.change(change).await?

@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 use crate::cli::ServeFlags;
 use crate::endpoint::Endpoint;
 use crate::reload::Reloader;
-use crate::{hooks, ops, telemetry, transport, upkeep};
+use crate::{hooks, live, ops, telemetry, transport, upkeep};
 
 /// After the drain deadline, how long rollbacks, commits under way and last replies may take.
 const LAST_WORDS: Duration = Duration::from_secs(2);
@@ -29,6 +29,10 @@ pub async fn run(flags: ServeFlags) -> Result<(), String> {
 async fn serve(flags: ServeFlags) -> Result<(), String> {
     let mut terminate = signal(SignalKind::terminate()).map_err(|error| error.to_string())?;
     let mut interrupt = signal(SignalKind::interrupt()).map_err(|error| error.to_string())?;
+    // Each socket is an open file, and the usual soft limit is 1,024.
+    if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
+        tracing::warn!(%error, "could not raise the limit on open files");
+    }
     let (listen, ops_listen) = (flags.listen, flags.ops_listen);
     let (reloader, endpoint) = Reloader::start(flags)?;
 
@@ -40,6 +44,7 @@ async fn serve(flags: ServeFlags) -> Result<(), String> {
     tokio::spawn(reloader.run(endpoint.clone()));
     tokio::spawn(upkeep::run(endpoint.clone()));
     tokio::spawn(hooks::delivery::run(endpoint.clone()));
+    tokio::spawn(live::run(endpoint.clone()));
     let drained = CancellationToken::new();
     let server = axum::serve(listener, transport::router(endpoint.clone()));
     let server = tokio::spawn(server.with_graceful_shutdown(drained.clone().cancelled_owned()).into_future());

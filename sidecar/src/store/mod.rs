@@ -17,6 +17,7 @@ use crate::postgres::{Begin, Connection, Lane, Postgres, fetch_json};
 const MIGRATIONS: &[&str] = &[
     include_str!("../../migrations/0001_transactions.sql"),
     include_str!("../../migrations/0002_outbox.sql"),
+    include_str!("../../migrations/0003_collections.sql"),
 ];
 
 #[derive(Default)]

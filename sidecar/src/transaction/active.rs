@@ -10,6 +10,7 @@ use tracing::Instrument;
 use super::{Record, SavepointCommand};
 use crate::endpoint::Caller;
 use crate::hooks::{self, before::Hooks};
+use crate::live::Clues;
 use crate::postgres::Connection;
 use crate::store::idempotency::Key;
 use crate::store::outbox;
@@ -41,6 +42,7 @@ pub(super) struct Pending {
     pub written: Vec<TableId>,
     /// Something was written that we cannot name.
     pub wrote_anywhere: bool,
+    pub clues: Clues,
     pub has_events: bool,
 }
 
@@ -64,11 +66,12 @@ impl Active {
             false => None,
         };
         let (started, span) = (Instant::now(), self.record.operation(kind, operation.name()));
-        let output =
-            changed.as_ref().unwrap_or(operation).run(&mut self.database()).instrument(span.clone()).await;
+        let (operation, mut clues) = (changed.as_ref().unwrap_or(operation), Clues::default());
+        let output = operation.run(&mut clues.gathering(self.database())).instrument(span.clone()).await;
         metrics::observe_operation(kind, started.elapsed());
         let output = output.inspect_err(|error| telemetry::mark_failed(&span, error))?;
         if kind == OperationKind::Mutation {
+            self.pending.clues.add(&clues);
             self.pending.note(output.written, output.checks)?;
             for events in &output.events {
                 Box::pin(self.add_to_outbox(events)).await?;

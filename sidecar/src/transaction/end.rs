@@ -9,6 +9,7 @@ use tracing::Instrument;
 use uuid::Uuid;
 
 use super::{Active, State, Transaction, aborted_by, outcome_of, two_phase};
+use crate::live::Commit;
 use crate::store::idempotency::{Claim, Key};
 use crate::store::prepared;
 use crate::telemetry::{self, Outcome, Step};
@@ -143,7 +144,8 @@ impl Active {
         self.conclude(&result, Outcome::Committed, "commit", &span).await;
         let (pending, endpoint) = (self.pending, &self.caller.endpoint);
         if result.is_ok() && (pending.wrote_anywhere || !pending.written.is_empty()) {
-            _ = endpoint.commits.send(Some(pending.written).filter(|_| !pending.wrote_anywhere));
+            let tables = Some(pending.written).filter(|_| !pending.wrote_anywhere);
+            _ = endpoint.commits.send(Commit { tables, clues: pending.clues });
         }
         if result.is_ok() && pending.has_events {
             endpoint.outbox_filled.notify_one();

@@ -8,6 +8,7 @@ use serde_json::Value;
 
 use super::one_request::{Ending, OneRequest};
 use crate::endpoint::Caller;
+use crate::live::Commit;
 use crate::store::prepared::{self, Access};
 use crate::telemetry::metrics;
 
@@ -81,7 +82,7 @@ async fn decide(caller: &Caller, verdict: Verdict, id: &str) -> Result<String, E
         if verdict == Verdict::Rollback {
             return Ok(r#"{"rolledBack":true}"#.to_owned());
         }
-        _ = caller.endpoint.commits.send(None);
+        _ = caller.endpoint.commits.send(Commit::default());
         caller.endpoint.outbox_filled.notify_one();
         Ok(output)
     })

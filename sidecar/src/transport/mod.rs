@@ -2,14 +2,17 @@
 
 mod admin;
 mod console;
+mod graph;
 mod graphql_tx;
 mod http;
 mod http_transactions;
 mod init;
+mod lease;
 mod origin;
 mod peers;
 mod response;
 mod socket;
+mod subscriptions;
 
 use std::sync::Arc;
 
@@ -24,8 +27,9 @@ use graphql_tx_engine::{Code, Error};
 use crate::endpoint::Endpoint;
 use http_transactions::HttpTransactions;
 use response::refusal;
+use subscriptions::Protocol;
 
-const SUBPROTOCOLS: [&str; 1] = [graphql_tx::SUBPROTOCOL];
+const SUBPROTOCOLS: [&str; 3] = [graphql_tx::SUBPROTOCOL, Protocol::CURRENT, Protocol::LEGACY];
 
 /// What the handlers share.
 #[derive(Clone)]
@@ -38,6 +42,7 @@ pub fn router(endpoint: Arc<Endpoint>) -> Router {
     let doors = Doors { endpoint: endpoint.clone(), transactions: Arc::default() };
     Router::new()
         .route("/v1/graphql", get(upgrade_or_query).post(http::graphql))
+        .route("/v1/graph", get(graph::upgrade))
         .route("/v1/transactions", post(http_transactions::begin))
         .route("/v1/transactions/{id}/{command}", post(http_transactions::command))
         .route("/v1/admin/transactions", get(admin::list))
@@ -68,6 +73,12 @@ async fn upgrade_or_query(
     match upgrade.selected_protocol().and_then(|protocol| protocol.to_str().ok()) {
         Some(graphql_tx::SUBPROTOCOL) => {
             socket::accept(upgrade, endpoint.clone(), |socket| graphql_tx::serve(socket, endpoint, headers))
+        }
+        Some(name @ (Protocol::CURRENT | Protocol::LEGACY)) => {
+            let protocol = if name == Protocol::CURRENT { Protocol::Current } else { Protocol::Legacy };
+            socket::accept(upgrade, endpoint.clone(), move |socket| {
+                subscriptions::serve(socket, endpoint, headers, protocol)
+            })
         }
         _ => {
             let message = format!("ask for one of these WebSocket subprotocols: {}", SUBPROTOCOLS.join(", "));

@@ -108,16 +108,26 @@ impl Socket {
 
     /// The next message, or the reason why it was not kept. Nothing is lost if this future is dropped.
     pub async fn next(&mut self) -> Result<Result<Bytes, Error>, Closed> {
-        poll_fn(|context| {
-            self.read_ahead(context)?;
-            if self.received.is_empty() || self.unsent_bytes > UNSENT_BYTES {
-                ready!(self.poll_flush(context))?;
-            }
-            let Some(message) = self.received.pop_front() else { return Poll::Pending };
-            self.received_bytes -= queued_size(&message);
-            Poll::Ready(Ok(message))
-        })
-        .await
+        poll_fn(|context| self.poll_next(context)).await
+    }
+
+    pub fn poll_next(&mut self, context: &mut Context<'_>) -> Poll<Result<Result<Bytes, Error>, Closed>> {
+        self.read_ahead(context)?;
+        if self.received.is_empty() || !self.has_room() {
+            ready!(self.poll_flush(context))?;
+        }
+        let Some(message) = self.received.pop_front() else { return Poll::Pending };
+        self.received_bytes -= queued_size(&message);
+        Poll::Ready(Ok(message))
+    }
+
+    /// False while the client is behind with its reading. What nobody asked for must then wait.
+    pub fn has_room(&self) -> bool {
+        self.unsent_bytes <= UNSENT_BYTES
+    }
+
+    pub async fn until_room(&mut self) -> Result<(), Closed> {
+        poll_fn(|context| if self.has_room() { Poll::Ready(Ok(())) } else { self.poll_flush(context) }).await
     }
 
     /// Runs work, and drops it if the client goes away first.

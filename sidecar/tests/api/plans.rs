@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use graphql_tx_engine::{Code, Database, Needs, Statement, TwoPhase, Verdict};
+use graphql_tx_engine::{Code, Needs, Request, TwoPhase, Verdict};
 use serde_json::{Value, json};
 
 use crate::fixture::{BLOG, Served, assert_mentions};
@@ -61,17 +61,25 @@ async fn an_operation_says_what_it_needs_reads_and_writes() {
          alter table guarded enable row level security"
     ))
     .await;
+    let tables_read = |query: &str| {
+        let request = Request { query: query.to_owned(), ..Request::default() };
+        blog.api.watch(&request, &blog.session, None).ok()?.statement.tables().map(<[_]>::to_vec)
+    };
     for (query, needs, tables) in [
-        ("{ __typename __schema { queryType { name } } }", Needs::Nothing, None),
+        ("{ __typename __schema { queryType { name } } }", Needs::Nothing, Some(0)),
         ("{ author(where: {articles: {}}) { id } }", Needs::Connection, Some(2)),
         ("{ shown { id } }", Needs::Transaction, None),
         ("{ article(order_by: {guardeds_aggregate: {count: asc}}) { id } }", Needs::Transaction, None),
         ("mutation { delete_author_by_pk(id: 3) { id } }", Needs::Transaction, None),
     ] {
         let operation = blog.plan(query, Value::Null).unwrap();
-        assert_eq!((operation.needs(), operation.tables_read().map(<[_]>::len)), (needs, tables), "{query}");
+        assert_eq!(
+            (operation.needs(), tables_read(query).map(|read| read.len())),
+            (needs, tables),
+            "{query}"
+        );
     }
-    let authors = blog.plan("{ author { id } }", Value::Null).unwrap().tables_read().map(<[_]>::to_vec);
+    let authors = tables_read("{ author { id } }");
     for (field, written) in [("delete_author_by_pk(id: 3)", authors), ("delete_article_by_pk(id: 3)", None)] {
         let operation = blog
             .plan(&format!("mutation @isolation(level: SERIALIZABLE) {{ {field} {{ id }} }}"), Value::Null)
@@ -79,23 +87,6 @@ async fn an_operation_says_what_it_needs_reads_and_writes() {
         assert_eq!(operation.isolation(), Some("SERIALIZABLE"));
         assert_eq!(operation.run(&mut blog.connection).await.unwrap().written, written);
     }
-}
-
-#[tokio::test]
-async fn subscribers_can_share_a_statement_with_their_parameters_as_rows() {
-    let mut blog = Served::new(BLOG).await;
-    let query = "subscription ($ids: [Int!], $n: Int) { author(where: {id: {_in: $ids}}, order_by: {id: asc}, limit: $n) { id } }";
-    let operations = [json!({"ids": [1, 2], "n": 1}), json!({"ids": [2, 3], "n": 5})]
-        .map(|it| blog.plan(query, it).unwrap());
-    let expression = operations[0].live_expression(&|at| format!("subscriber ->> {at}")).unwrap();
-    let rows = json!(operations.each_ref().map(|operation| &operation.statement().unwrap().params));
-    let shared = Statement::new(format!(
-        "select string_agg({expression}, ' ') from json_array_elements($1::json) subscriber"
-    ));
-    assert_eq!(
-        blog.connection.fetch(&shared.bind(rows)).await.unwrap().unwrap(),
-        r#"{"author":[{"id":1}]} {"author":[{"id":2},{"id":3}]}"#
-    );
 }
 
 #[tokio::test]

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 pub(crate) use self::filter::FilterReader;
 use crate::ADMIN_ROLE;
+use crate::collections::Grants;
 use crate::ir::{Assignment, Filter};
 use crate::metadata::Metadata;
 use crate::metadata::entries::RoleLimit;
@@ -20,6 +21,7 @@ pub(crate) struct Access {
     pub tables: Vec<TableAccess>,
     /// For each root function, whether the role may call it, given that it may read the result.
     pub functions: Vec<bool>,
+    pub collections: Grants,
     pub introspection: bool,
     /// From the metadata's `api_limits`.
     pub max_depth: Option<usize>,
@@ -95,6 +97,7 @@ impl Access {
         Self {
             tables: vec![TableAccess::default(); model.tables.len()],
             functions: vec![false; model.functions.len()],
+            collections: Grants::NONE,
             introspection: true,
             max_depth: None,
             max_nodes: None,

@@ -11,6 +11,7 @@ use super::names::{Claims, FIXED_TYPES};
 use super::types::Types;
 use super::{EnumTable, Kind, Model, Name, Naming, Part, PgType};
 use crate::catalog::{self, Catalog, OWN_SCHEMA};
+use crate::collections::{SCALAR, Verb};
 use crate::metadata::Metadata;
 use crate::metadata::entries::{Qualified, TableEntry};
 use crate::operators;
@@ -93,6 +94,7 @@ pub(crate) fn build<'a>(
             naming: naming.unwrap_or_default(),
             stringify_numbers: settings.stringify_numeric_types,
             two_phase: settings.two_phase_commit.enabled,
+            collections: settings.collections.enabled,
             by_name: HashMap::new(),
             renamed: HashMap::new(),
         },
@@ -127,6 +129,14 @@ impl Builder<'_> {
         if self.model.two_phase {
             for name in ["prepare_transaction", "commit_transaction", "rollback_transaction"] {
                 _ = self.root_names[1].claim(&name.into(), &"two-phase commit".into());
+            }
+        }
+        if self.model.collections {
+            let owner = "collections".into();
+            _ = self.type_names.claim(&SCALAR.into(), &owner);
+            for verb in Verb::ALL {
+                _ = self.root_names[usize::from(verb != Verb::Read)].claim(&verb.field().into(), &owner);
+                _ = self.type_names.claim(&verb.input_type().into(), &owner);
             }
         }
     }

@@ -30,6 +30,7 @@ pub(crate) struct Model {
     pub naming: Naming,
     pub stringify_numbers: bool,
     pub two_phase: bool,
+    pub collections: bool,
     by_name: HashMap<Qualified, usize>,
     /// The types that could not have their usual names.
     renamed: HashMap<(usize, Part), Name>,

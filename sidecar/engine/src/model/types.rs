@@ -5,7 +5,7 @@ use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use super::{EnumTable, Name, names, naming};
-use crate::catalog;
+use crate::{catalog, collections};
 
 const BUILT_IN: &str = "pg_catalog";
 
@@ -55,6 +55,11 @@ impl PgType {
     /// Text that the schema shows as GraphQL's `ID`.
     pub fn id() -> Arc<Self> {
         Self::renamed(BUILT_IN, "text", "ID".into(), Kind::Text)
+    }
+
+    /// What collections take and return.
+    pub fn document() -> Arc<Self> {
+        Self::renamed(BUILT_IN, "jsonb", collections::SCALAR.into(), Kind::Jsonb)
     }
 
     /// Another type of the same extension.

@@ -76,7 +76,7 @@ impl<'a> Inputs<'a> {
 }
 
 impl<'a> Planner<'a> {
-    fn guard(&mut self, input: &Input<'a>, test: impl FnOnce(&Value) -> Test) {
+    pub(super) fn guard(&mut self, input: &Input<'a>, test: impl FnOnce(&Value) -> Test) {
         if let Raw::Json(value, Some(path)) = &input.raw {
             self.work += path.len();
             self.guards.push(Guard(path.clone(), test(value)));

@@ -5,6 +5,7 @@
 //! plan serves every later request that passes those guards.
 
 mod cache;
+mod collections;
 mod document;
 mod filter;
 mod input;
@@ -32,8 +33,10 @@ pub(crate) use self::input::Input;
 use self::two_phase::{Phases, TwoPhasePlan};
 pub(crate) use self::variables::Pattern;
 use self::variables::{Guard, Slot};
+use crate::collections::DocumentWrite;
 use crate::introspection::Index;
 use crate::ir::Json;
+use crate::live::LivePlan;
 use crate::model::Name;
 use crate::mutate::{Change, InsertPlan};
 use crate::schema::{Schema, TypeId};
@@ -54,8 +57,8 @@ pub(crate) struct Plan {
     pub steps: Vec<Step>,
     /// The response, with the steps' results left open.
     pub response: Json,
-    /// For a subscription, what its one step selects.
-    pub live: Option<Json>,
+    /// What the one step of a query or subscription selects.
+    pub live: Option<LivePlan>,
     pub two_phase: Option<TwoPhasePlan>,
     /// Of the response.
     pub keys: Vec<Name>,
@@ -71,6 +74,7 @@ pub(crate) enum Step {
     /// With its arguments by name, if a before hook is to see them.
     Change(Arc<Change>, Vec<(Name, Pattern)>),
     Insert(Arc<InsertPlan>),
+    Documents(Arc<DocumentWrite>),
 }
 
 impl Plan {
@@ -94,13 +98,13 @@ impl Plan {
         let mut live = None;
         if kind != OperationKind::Mutation && response.constant().is_none() {
             let step = planner.step(Step::Select(sql::read(&response)?));
-            live =
-                Some(std::mem::replace(&mut response, step)).filter(|_| kind == OperationKind::Subscription);
+            live = Some(LivePlan::new(std::mem::replace(&mut response, step)));
         }
         let statement = |step: &Step| match step {
             Step::Select(template) => template.weight(),
             Step::Change(change, _) => change.weight(),
             Step::Insert(insert) => insert.weight(),
+            Step::Documents(write) => write.statement.weight(),
         };
         let weight = planner.steps.iter().map(statement).sum::<usize>()
             + planner.introspection_bytes

@@ -31,6 +31,7 @@ impl<'a> Planner<'a> {
             Meaning::Word("prepare_transaction") => self.prepare_field(&field),
             Meaning::Word("commit_transaction") => self.decision_field(Verdict::Commit, &field),
             Meaning::Word("rollback_transaction") => self.decision_field(Verdict::Rollback, &field),
+            Meaning::Collection(verb) => self.collection_field(verb, &field),
             Meaning::Root(table, kind) => self.table_field(table, kind, &field),
             Meaning::Function(function) | Meaning::FunctionAggregate(function) => {
                 self.function_field(function, &field)

@@ -6,7 +6,8 @@ use super::Planner;
 use super::input::{Input, Inputs};
 use super::query::statistic;
 use crate::Error;
-use crate::ir::{Expr, Filter, Rows};
+use crate::ir::{Expr, Filter, Rows, Stream};
+use crate::model::Table;
 use crate::schema::{Meaning, TypeId};
 use crate::values::Codec;
 
@@ -125,7 +126,8 @@ impl<'a> Planner<'a> {
         let [cursor] = &self.items(arguments.required("cursor")?)?[..] else { return Err(one_column()) };
         let cursor = self.fields(cursor)?;
         let ordering = self.optional(&cursor, "ordering").map(|ordering| self.word(ordering)).transpose()?;
-        let (past, direction) = if ordering == Some("DESC") { ("<", " DESC") } else { (">", " ASC") };
+        let descending = ordering == Some("DESC");
+        let (past, direction) = if descending { ("<", " DESC") } else { (">", " ASC") };
         let [start @ Input { meaning: Meaning::Column(at), .. }] =
             &self.fields(cursor.required("initial_value")?)?.0[..]
         else {
@@ -141,6 +143,13 @@ impl<'a> Planner<'a> {
         let rows =
             self.visible(table, rows).keep(self.optional_filter(table, arguments, "where")?).keep(ahead);
         let limits = vec![self.param(arguments.required("batch_size")?, Codec::BatchSize)?];
-        Ok(Rows { order: vec![(key, direction)], limits, ..rows })
+        // The primary key breaks ties, even where the role cannot see it: the cursor is never sent.
+        let Table { columns, primary_key, .. } = self.schema.table(table);
+        let others = primary_key.iter().filter(|other| *other != at).map(|other| &columns[*other]);
+        let others = others.map(|column| ((Expr::of(column), direction), column.ty.clone()));
+        let (order, key_types) =
+            [((key, direction), columns[*at].ty.clone())].into_iter().chain(others).unzip();
+        let stream = Some(Stream { key_types, descending, keeps_ties: primary_key.is_empty() });
+        Ok(Rows { order, limits, stream, ..rows })
     }
 }

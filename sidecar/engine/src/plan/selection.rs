@@ -60,11 +60,7 @@ impl<'a> Planner<'a> {
     ) -> Result<Found<'a>, Error> {
         let field = fields[0];
         let name = field.name.as_str();
-        if !fields[1..].iter().all(|other| is_same_field(field, other)) {
-            return Err(Error::invalid(
-                "two different fields, or one with different arguments, have this key",
-            ));
-        }
+        require_same_field(fields)?;
         let lock = fields.iter().find_map(|field| field.directives.get("lock")).map(|lock| &**lock);
         let is_root = matches!(id, TypeId::Root(_) | TypeId::Namespace(_));
         if lock.is_some() && !(is_root && self.kind == OperationKind::Query) {
@@ -79,7 +75,8 @@ impl<'a> Planner<'a> {
             return Err(Error::invalid(format!("the type {type_name} has no field \"{name}\"")));
         }
         let is_leaf = member.is_none_or(|member| matches!(member.ty.id, TypeId::Scalar(_)));
-        if fields.iter().any(|field| field.selection_set.is_empty() != is_leaf) {
+        let has_documents = member.is_some_and(|member| matches!(member.meaning, Meaning::Collection(_)));
+        if !has_documents && fields.iter().any(|field| field.selection_set.is_empty() != is_leaf) {
             let fault = if is_leaf { "has no fields to select" } else { "needs a selection of fields" };
             return Err(Error::invalid(format!("\"{name}\" {fault}")));
         }
@@ -189,6 +186,13 @@ fn check_once<'d>(all: &ast::DirectiveList, directive: &'d ast::Directive) -> Re
 
 fn misplaced(directive: &ast::Directive) -> Error {
     Error::invalid(format!("the directive @{} is unknown, or not allowed here", directive.name))
+}
+
+pub(super) fn require_same_field(fields: &[&Node<ast::Field>]) -> Result<(), Error> {
+    if !fields[1..].iter().all(|other| is_same_field(fields[0], other)) {
+        return Err(Error::invalid("two different fields, or one with different arguments, have this key"));
+    }
+    Ok(())
 }
 
 fn is_same_field(one: &Node<ast::Field>, other: &Node<ast::Field>) -> bool {

@@ -9,6 +9,7 @@ use serde_json::{Map, Value};
 use super::Planner;
 use super::input::Raw;
 use crate::Error;
+use crate::collections::SCALAR;
 use crate::schema::{Ty, TypeId};
 use crate::values::Codec;
 
@@ -189,7 +190,11 @@ impl<'a> Planner<'a> {
         let is_old_array = place.lists == 1
             && matches!(&place.id, TypeId::Scalar(item) if declared.inner_named_type().strip_prefix('_') == Some(&item.name));
         let is_id = declared.to_string() == "String!" && expected.inner_named_type() == "ID";
-        if is_old_array || is_id || declared.is_assignable_to(&expected) {
+        // The Graph protocol's own examples declare any type for these, and their values are checked anyway.
+        let is_schemaless =
+            matches!((expected.inner_named_type().as_str(), place.lists), (SCALAR, _) | ("ID", 1))
+                && matches!(place.id, TypeId::Scalar(_));
+        if is_old_array || is_id || is_schemaless || declared.is_assignable_to(&expected) {
             return Ok(());
         }
         let ast::VariableDefinition { name, ty, .. } = definition;

@@ -13,6 +13,7 @@ impl Schema {
             (_, Meaning::Word("commit_transaction" | "rollback_transaction")) => {
                 vec![super::two_phase::transaction_id()]
             }
+            (_, Meaning::Collection(verb)) => vec![super::collections::argument(verb)],
             (_, Meaning::Root(table, kind)) => self.root_arguments(table, kind),
             (_, Meaning::Function(at) | Meaning::FunctionAggregate(at)) => {
                 let function = &self.model.functions[at];

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use apollo_compiler::ast;
 
 use crate::OperationKind;
+use crate::collections::Verb;
 use crate::model::{Function, Kind, Name, Part, PgType, RootKind};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -24,6 +25,7 @@ pub(crate) enum TypeId {
     Choice(Choice),
     Table(usize, Part),
     Arguments(Arc<Function>),
+    CollectionInput(Verb),
 }
 
 /// The enums that every schema has.
@@ -135,6 +137,7 @@ pub(crate) enum Meaning {
     Root(usize, RootKind),
     Function(usize),
     FunctionAggregate(usize),
+    Collection(Verb),
     Namespace,
     /// It is there because GraphQL allows no empty type.
     Placeholder,

@@ -4,6 +4,7 @@
 //! The planner and introspection read the same definitions: what is not shown cannot be asked for.
 
 mod arguments;
+mod collections;
 
 mod filters;
 mod member;
@@ -69,6 +70,7 @@ impl Schema {
             TypeId::Choice(choice @ (Choice::OrderBy | Choice::CursorOrdering)) => derived(choice.name(), ""),
             TypeId::Choice(choice) => choice.name().into(),
             TypeId::Table(table, part) => self.model.type_name(*table, *part),
+            TypeId::CollectionInput(verb) => verb.input_type().into(),
             TypeId::Arguments(function) => function.arguments_type.clone(),
         }
     }
@@ -94,6 +96,7 @@ impl Schema {
             TypeId::Cast(ty) => (Shape::Input, self.casts(ty)),
             TypeId::Operand(ty, operator) => (Shape::Input, self.operand(ty, operator)),
             TypeId::Choice(choice) => (Shape::Enum, self.choices(*choice)),
+            TypeId::CollectionInput(verb) => (Shape::Input, collections::input(*verb)),
             TypeId::Arguments(function) => (Shape::Input, arguments::of_function(function)),
             TypeId::Table(table, part) => self.table_part(*table, *part),
         };

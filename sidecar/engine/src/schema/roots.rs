@@ -13,15 +13,17 @@ impl Schema {
         members
     }
 
-    /// The fields of tables and functions, in their namespace if they have one.
+    /// The fields of tables and functions, in their namespace if they have one, and those of collections.
     pub(super) fn source_roots(&self, kind: OperationKind) -> Vec<Member> {
         let fields = self.root_fields(kind);
-        match self.model.naming.namespace() {
+        let mut members = match self.model.naming.namespace() {
             Some(name) if !fields.is_empty() => {
                 vec![Member::new(name.into(), Meaning::Namespace, TypeId::Namespace(kind).into())]
             }
             _ => fields,
-        }
+        };
+        members.extend(self.collection_roots(kind));
+        members
     }
 
     pub(super) fn root_fields(&self, kind: OperationKind) -> Vec<Member> {

@@ -4,7 +4,7 @@ use super::{Scope, Writer};
 use crate::ir::{Call, Expr, Filter};
 use crate::model::{Kind, PgType};
 
-impl Writer<'_> {
+impl Writer {
     pub(super) fn expr(&mut self, expr: &Expr, scope: Scope) -> &mut Self {
         match expr {
             Expr::Column(column) => self.column(scope.depth, &column.name),

@@ -46,7 +46,7 @@ pub(crate) fn lock_targets(
     sql.finish()
 }
 
-impl Writer<'_> {
+impl Writer {
     pub(super) fn text_of(&mut self, expr: &Expr, scope: Scope) -> &mut Self {
         self.push("(").expr(expr, scope).push(")::text COLLATE \"C\"")
     }

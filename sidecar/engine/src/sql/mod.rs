@@ -1,7 +1,9 @@
 //! The one place where SQL text is made. Names are quoted, and every value is a parameter.
 
+mod documents;
 mod expr;
 mod guard;
+mod live;
 mod read;
 mod template;
 mod write;
@@ -11,8 +13,10 @@ use std::fmt::Write;
 
 use indexmap::IndexSet;
 
+pub(crate) use self::documents::write_documents;
 pub(crate) use self::guard::{all_pass, lock_targets};
-pub(crate) use self::read::{read, read_expression};
+pub(crate) use self::live::live;
+pub(crate) use self::read::read;
 pub(crate) use self::template::{Bindings, Template};
 pub(crate) use self::write::{Returning, response, write};
 use crate::ir::Param;
@@ -42,12 +46,12 @@ struct Mentioned {
 }
 
 #[derive(Default)]
-struct Writer<'a> {
+struct Writer {
     text: String,
     /// Each with the address of a constant, so that two that happen to be equal still get two numbers.
     params: IndexSet<(Param, usize)>,
-    /// Gives the SQL for a parameter, by its position, in place of `$n`.
-    reference: Option<&'a dyn Fn(usize) -> String>,
+    /// The statement serves many subscribers, and each brings its own parameters.
+    is_live: bool,
     /// By depth.
     mentioned: Vec<Mentioned>,
     tables: BTreeSet<TableId>,
@@ -57,7 +61,7 @@ struct Writer<'a> {
     affected_rows: Option<Param>,
 }
 
-impl Writer<'_> {
+impl Writer {
     fn push(&mut self, syntax: &'static str) -> &mut Self {
         self.text.push_str(syntax);
         self
@@ -96,11 +100,7 @@ impl Writer<'_> {
     fn param(&mut self, param: &Param) -> &mut Self {
         let address = if let Param::Constant(Some(text)) = param { text.as_ptr().addr() } else { 0 };
         let (position, _) = self.params.insert_full((param.clone(), address));
-        match self.reference {
-            Some(reference) => self.text.extend(["(", &reference(position), ")"]),
-            None => _ = self.numbered("$", position + 1),
-        }
-        self
+        if self.is_live { self.subscriber_value(position) } else { self.numbered("$", position + 1) }
     }
 
     fn mentioned(&mut self, depth: usize) -> &mut Mentioned {

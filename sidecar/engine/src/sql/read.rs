@@ -18,13 +18,6 @@ pub(crate) fn read(json: &Json) -> Result<Template, Error> {
     sql.finish()
 }
 
-/// What [`read`] selects, with other SQL in the place of each parameter.
-pub(crate) fn read_expression(json: &Json, reference: &dyn Fn(usize) -> String) -> String {
-    let mut sql = Writer { reference: Some(reference), ..Writer::default() };
-    sql.json(json, Scope::default());
-    sql.text
-}
-
 enum Piece<'a> {
     Text(String),
     Part(&'a Json),
@@ -52,7 +45,7 @@ fn flatten<'a>(json: &'a Json, pieces: &mut Vec<Piece<'a>>) {
     }
 }
 
-impl Writer<'_> {
+impl Writer {
     /// An expression of type text that is never NULL.
     pub(super) fn json(&mut self, json: &Json, scope: Scope) -> &mut Self {
         match json {
@@ -71,11 +64,12 @@ impl Writer<'_> {
             }
             // With no aggregate in it, the select would not make one row of many.
             Json::Group(_, inner) if inner.constant().is_some() => self.json(inner, scope),
-            Json::Group(rows, inner) => {
-                self.select(rows, scope, |sql, scope| _ = sql.json(inner, scope)).push(")")
-            }
+            Json::Group(rows, inner) => self
+                .select(rows, scope, |sql, scope| sql.json(inner, scope).next_cursor(rows, scope))
+                .push(")"),
             Json::Each(item) => self.push("concat('[', string_agg(").json(item, scope).push(", ','), ']')"),
             Json::Only(item) => self.push("coalesce((array_agg(").json(item, scope).push("))[1], 'null')"),
+            Json::Documents(documents) => self.read_documents(documents),
             Json::AffectedRows => match self.affected_rows.clone() {
                 Some(count) => self.param(&count),
                 None => self.push("count(*)::text"),
@@ -142,9 +136,11 @@ impl Writer<'_> {
             self.separated(", ", order, |sql, (expr, direction)| _ = sql.expr(expr, scope).push(direction));
         }
         if !limits.is_empty() {
-            self.push(" LIMIT least(")
-                .separated(", ", limits, |sql, it| _ = sql.param(it).push("::int8"))
-                .push(")");
+            let (before, after) = match &rows.stream {
+                Some(stream) if stream.keeps_ties => (" FETCH FIRST (least(", ")) ROWS WITH TIES"),
+                _ => (" LIMIT least(", ")"),
+            };
+            self.push(before).separated(", ", limits, |sql, it| _ = sql.param(it).push("::int8")).push(after);
         }
         if let Some(offset) = offset {
             self.push(" OFFSET ").param(offset).push("::int8");

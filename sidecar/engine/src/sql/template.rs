@@ -28,7 +28,7 @@ pub(crate) struct Bindings<'a> {
     pub session: &'a Session,
 }
 
-impl Writer<'_> {
+impl Writer {
     /// Once it is, writing stops and `finish` fails.
     pub(super) fn is_full(&self) -> bool {
         self.text.len() > MAX_TEXT_BYTES

@@ -58,7 +58,7 @@ pub(crate) fn response(relation: &Relation, json: &Json) -> Result<Template, Err
     sql.finish()
 }
 
-impl Writer<'_> {
+impl Writer {
     /// Adds a column that says whether the row passes, unless every row does.
     fn check(&mut self, write: &Write) -> bool {
         let upsert = match &write.action {

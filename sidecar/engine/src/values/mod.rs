@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
+use crate::collections::Encoding;
 use crate::model::{Kind, PgType};
 use crate::{Code, Error};
 
@@ -20,6 +21,7 @@ pub(crate) enum Codec {
     BatchSize,
     Offset,
     JsonPath,
+    Collection(Encoding),
 }
 
 impl Codec {
@@ -42,6 +44,7 @@ impl Codec {
                 .or_else(|| value.as_str()?.parse().ok())
                 .ok_or_else(|| Error::invalid(format!("expected an offset, but found {}", describe(value))))?
                 .to_string(),
+            (Self::Collection(encoding), _) => encoding.encode(value)?,
             (Self::JsonPath, Value::Null) => array_literal([]),
             (Self::JsonPath, _) => {
                 let steps = value.as_str().and_then(json_path::parse);

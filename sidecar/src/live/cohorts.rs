@@ -1,0 +1,232 @@
+//! A group's members by their values, and whose turn it is to be refreshed.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
+use std::sync::Arc;
+
+use graphql_tx_engine::{Change, Error, Question};
+
+use super::Clues;
+use super::mailbox::{Mailbox, News};
+
+/// A batch is short, so that a newcomer or a likely change does not wait long behind it.
+const BATCH_COHORTS: usize = 500;
+const BATCH_BYTES: usize = 4 * 1024 * 1024;
+const MAX_SUSPECTS: usize = 100;
+
+#[derive(Default)]
+pub(super) struct Cohorts {
+    by_values: BTreeMap<Arc<str>, Cohort>,
+    /// Members are numbered in the order in which they joined.
+    joined: u64,
+    /// Counts the times that anything may have changed. A cohort that is behind it is due.
+    round: u64,
+    finished_round: u64,
+    /// Where the walk round all cohorts stands. A new round goes on from here, so that none is starved.
+    position: Arc<str>,
+    /// Newcomers, and those whom a commit's clues point to.
+    urgent: BTreeSet<Arc<str>>,
+    last_was_urgent: bool,
+    clues: Clues,
+    /// The mean of the latest results.
+    result_bytes: usize,
+}
+
+#[derive(Default)]
+struct Cohort {
+    members: BTreeMap<u64, Member>,
+    round: u64,
+    clues: Clues,
+}
+
+struct Member {
+    mailbox: Arc<Mailbox>,
+    /// Of the last result that it was sent.
+    digest: Option<i64>,
+}
+
+pub(super) struct Batch {
+    pub questions: Vec<Question>,
+    /// Members from this number on joined after the batch was made, and its results may be too old for them.
+    pub horizon: u64,
+}
+
+impl Cohorts {
+    pub fn is_empty(&self) -> bool {
+        self.by_values.is_empty()
+    }
+
+    pub fn is_due(&self) -> bool {
+        !self.urgent.is_empty() || self.finished_round < self.round
+    }
+
+    /// Returns the member's number.
+    pub fn join(&mut self, values: Arc<str>, mailbox: Arc<Mailbox>) -> u64 {
+        let number = self.joined;
+        self.joined += 1;
+        let cohort = self.by_values.entry(values.clone()).or_default();
+        cohort.members.insert(number, Member { mailbox, digest: None });
+        self.urgent.insert(values);
+        number
+    }
+
+    pub fn leave(&mut self, values: &str, number: u64) {
+        let Some(cohort) = self.by_values.get_mut(values) else { return };
+        cohort.members.remove(&number);
+        if cohort.members.is_empty() {
+            self.by_values.remove(values);
+            self.urgent.remove(values);
+        }
+    }
+
+    pub fn start_round(&mut self, clues: &Clues) {
+        self.round += 1;
+        self.clues.add(clues);
+    }
+
+    /// With more cohorts than fit in one batch, the urgent and the others take turns.
+    pub fn next_batch(&mut self) -> Batch {
+        let clues = std::mem::take(&mut self.clues);
+        let is_large = self.by_values.len() > BATCH_COHORTS;
+        if is_large && !clues.is_empty() {
+            let candidates = self.by_values.iter().map(|(values, cohort)| (values, &cohort.clues));
+            self.urgent.extend(clues.suspects(candidates, MAX_SUSPECTS).into_iter().cloned());
+        }
+        let others_go_first = self.finished_round < self.round && (self.last_was_urgent || !is_large);
+        self.last_was_urgent = !self.urgent.is_empty() && !others_go_first;
+        let chosen = if self.last_was_urgent { self.fitting(self.urgent.iter()) } else { self.walk() };
+        let questions = chosen.into_iter().filter_map(|values| {
+            self.urgent.remove(&values);
+            let cohort = self.by_values.get_mut(&values)?;
+            cohort.round = self.round;
+            let mut digests = cohort.members.values().map(|member| member.digest);
+            let known = digests.next()?.filter(|first| digests.all(|digest| digest == Some(*first)));
+            Some(Question { values, known })
+        });
+        Batch { questions: questions.collect(), horizon: self.joined }
+    }
+
+    fn walk(&mut self) -> Vec<Arc<str>> {
+        let ahead = self.by_values.range::<str, _>((Bound::Excluded(&*self.position), Bound::Unbounded));
+        let behind = self.by_values.range::<str, _>((Bound::Unbounded, Bound::Included(&*self.position)));
+        let due =
+            ahead.chain(behind).filter(|(_, cohort)| cohort.round < self.round).map(|(values, _)| values);
+        let chosen = self.fitting(due.clone());
+        if due.take(chosen.len() + 1).count() == chosen.len() {
+            self.finished_round = self.round;
+        }
+        if let Some(last) = chosen.last() {
+            self.position = last.clone();
+        }
+        chosen
+    }
+
+    fn fitting<'a>(&self, candidates: impl Iterator<Item = &'a Arc<str>>) -> Vec<Arc<str>> {
+        let mut bytes = 0;
+        let has_room = |values: &&Arc<str>| {
+            let before = bytes;
+            bytes += values.len() + self.result_bytes;
+            before < BATCH_BYTES
+        };
+        candidates.take(BATCH_COHORTS).take_while(has_room).cloned().collect()
+    }
+
+    pub fn deliver(&mut self, questions: &[Question], horizon: u64, changes: &[Change<'_>]) {
+        let bytes: usize = changes.iter().map(|change| change.result.len()).sum();
+        self.result_bytes = bytes.checked_div(changes.len()).unwrap_or(self.result_bytes);
+        for &Change { question, digest, result } in changes {
+            let Some(values) = questions.get(question).map(|question| &question.values) else { continue };
+            let Some(cohort) = self.by_values.get_mut(values) else { continue };
+            cohort.clues = Clues::default();
+            cohort.clues.note(values);
+            cohort.clues.note(result);
+            let news = News::Result { text: result.into(), digest };
+            for (_, member) in cohort.members.range_mut(..horizon) {
+                if member.digest.replace(digest) != Some(digest) {
+                    member.mailbox.post(news.clone());
+                }
+            }
+        }
+    }
+
+    /// Ends the subscriptions that have these values.
+    pub fn fail(&mut self, values: &str, error: &Arc<Error>) {
+        self.urgent.remove(values);
+        for member in self.by_values.remove(values).iter().flat_map(|cohort| cohort.members.values()) {
+            member.mailbox.post(News::Failure(error.clone()));
+        }
+    }
+
+    /// Tells those who are still waiting for their first result.
+    pub fn report_trouble(&self, error: &Arc<Error>) {
+        let waiting = self.members().filter(|member| member.digest.is_none());
+        waiting.for_each(|member| member.mailbox.post(News::Trouble(error.clone())));
+    }
+
+    pub fn dismiss_all(&mut self, news: &News) {
+        self.members().for_each(|member| member.mailbox.post(news.clone()));
+        self.by_values.clear();
+        self.urgent.clear();
+    }
+
+    fn members(&self) -> impl Iterator<Item = &Member> {
+        self.by_values.values().flat_map(|cohort| cohort.members.values())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Each has been sent a result that holds its number.
+    fn served(count: usize) -> Cohorts {
+        let mut cohorts = Cohorts::default();
+        (0..count).for_each(|id| _ = cohorts.join(format!("\"{id}\",").into(), Arc::default()));
+        while cohorts.is_due() {
+            let Batch { questions, horizon } = cohorts.next_batch();
+            let change = |question| Change { question, digest: 1, result: "{}" };
+            cohorts.deliver(&questions, horizon, &(0..questions.len()).map(change).collect::<Vec<_>>());
+        }
+        cohorts
+    }
+
+    fn next(cohorts: &mut Cohorts) -> Vec<String> {
+        cohorts.next_batch().questions.iter().map(|question| question.values.to_string()).collect()
+    }
+
+    #[test]
+    fn the_suspect_goes_first_and_endless_commits_starve_nobody() {
+        let mut cohorts = served(4 * BATCH_COHORTS);
+        let mut clues = Clues::default();
+        clues.note("1234");
+        let mut asked = BTreeSet::new();
+        cohorts.last_was_urgent = false;
+        for _ in 0..5 {
+            cohorts.start_round(&clues);
+            assert_eq!(next(&mut cohorts), ["\"1234\","]);
+            cohorts.start_round(&clues);
+            asked.extend(next(&mut cohorts));
+        }
+        assert_eq!(asked.len(), 4 * BATCH_COHORTS);
+    }
+
+    #[test]
+    fn a_round_asks_for_everyone_once_and_then_rests() {
+        let mut cohorts = served(BATCH_COHORTS + 1);
+        cohorts.start_round(&Clues::default());
+        assert_eq!([next(&mut cohorts).len(), next(&mut cohorts).len()], [BATCH_COHORTS, 1]);
+        assert!(!cohorts.is_due());
+    }
+
+    #[test]
+    fn a_newcomer_gets_no_result_from_before_it_joined() {
+        let mut cohorts = served(1);
+        cohorts.start_round(&Clues::default());
+        let Batch { questions, horizon } = cohorts.next_batch();
+        assert_eq!(questions[0].known, Some(1));
+        cohorts.join(questions[0].values.clone(), Arc::default());
+        cohorts.deliver(&questions, horizon, &[Change { question: 0, digest: 2, result: "{}" }]);
+        assert_eq!(cohorts.members().map(|member| member.digest).collect::<Vec<_>>(), [Some(2), None]);
+        assert_eq!(cohorts.next_batch().questions[0].known, None);
+    }
+}

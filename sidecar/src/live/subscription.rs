@@ -1,0 +1,122 @@
+//! One client's live query or stream.
+//!
+//! A stream is a live query for the rows past its cursor. The cursor moves only when the transport takes
+//! a batch, so a slow reader holds its own stream back and misses nothing.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::{self, BoxStream};
+use graphql_tx_engine::{Cursor, Error, Request};
+use tokio::time::{Instant, sleep};
+
+use super::group::Membership;
+use super::mailbox::News;
+use crate::endpoint::{Caller, Endpoint};
+use crate::identity::Identity;
+use crate::telemetry::TraceContext;
+
+const REPLAN_PAUSE: Duration = Duration::from_millis(250);
+
+/// A caller that stays for long, and so must not hold on to one state of the endpoint.
+pub struct Subscriber {
+    endpoint: Arc<Endpoint>,
+    identity: Identity,
+    trace: TraceContext,
+}
+
+impl Subscriber {
+    pub fn new(Caller { endpoint, identity, trace, .. }: Caller) -> Arc<Self> {
+        Arc::new(Self { endpoint, identity, trace })
+    }
+
+    /// The caller, with what is served now.
+    pub fn caller(&self) -> Caller {
+        Caller {
+            endpoint: self.endpoint.clone(),
+            served: self.endpoint.served.load_full(),
+            identity: self.identity.clone(),
+            trace: self.trace.clone(),
+        }
+    }
+
+    pub fn expires_at(&self) -> Option<Instant> {
+        self.identity.expires_at
+    }
+}
+
+pub struct Subscription {
+    subscriber: Arc<Subscriber>,
+    request: Request,
+    /// `None` while it has to be planned anew.
+    membership: Option<Membership>,
+    /// Of the last result. Once there has been one, trouble that may pass is waited out.
+    digest: Option<i64>,
+    cursor: Option<Cursor>,
+}
+
+impl Subscription {
+    /// The JSON of each result's data. An error is the last item.
+    pub fn start(
+        subscriber: Arc<Subscriber>,
+        request: Request,
+    ) -> BoxStream<'static, Result<Arc<str>, Error>> {
+        subscriber.endpoint.subscriptions.running.fetch_add(1, Ordering::Relaxed);
+        let subscription =
+            Box::new(Self { subscriber, request, membership: None, digest: None, cursor: None });
+        let results = stream::unfold(Some(subscription), async |subscription| {
+            let mut subscription = subscription?;
+            let result = subscription.next().await;
+            let rest = result.is_ok().then_some(subscription);
+            Some((result, rest))
+        });
+        results.boxed()
+    }
+
+    async fn next(&mut self) -> Result<Arc<str>, Error> {
+        loop {
+            let Some(membership) = &self.membership else {
+                match self.join() {
+                    Ok(()) => {}
+                    Err(error) if error.retryable && self.digest.is_some() => sleep(REPLAN_PAUSE).await,
+                    Err(error) => return Err(error),
+                }
+                continue;
+            };
+            match membership.mailbox.take().await {
+                News::Result { text, digest } if membership.statement().is_stream() => {
+                    self.digest = Some(digest);
+                    let Some((batch, cursor)) = Cursor::split_off(&text) else { continue };
+                    self.cursor = Some(cursor);
+                    // A failure shows at the next call, once this batch has been sent.
+                    if self.join().is_err() {
+                        self.membership = None;
+                    }
+                    return Ok(batch.into());
+                }
+                News::Result { text, digest } if self.digest.replace(digest) != Some(digest) => {
+                    return Ok(text);
+                }
+                News::Result { .. } => {}
+                News::Trouble(_) if self.digest.is_some() => {}
+                News::Trouble(error) | News::Failure(error) => return Err(Arc::unwrap_or_clone(error)),
+                News::Outdated => self.membership = None,
+            }
+        }
+    }
+
+    fn join(&mut self) -> Result<(), Error> {
+        let caller = self.subscriber.caller();
+        let query = caller.api()?.watch(&self.request, caller.session(), self.cursor.as_ref())?;
+        self.membership = Some(Membership::join(&caller, query)?);
+        Ok(())
+    }
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        self.subscriber.endpoint.subscriptions.running.fetch_sub(1, Ordering::Relaxed);
+    }
+}

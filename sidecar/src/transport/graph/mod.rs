@@ -1,0 +1,150 @@
+//! The Graph protocol: one protobuf request on a socket, then its result, or one for each change.
+
+mod messages;
+mod value;
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::ws::{Message, close_code};
+use axum::extract::{State, WebSocketUpgrade};
+use axum::http::HeaderMap;
+use axum::response::Response;
+use futures_util::StreamExt;
+use graphql_tx_engine::{Code, Document, Error, OperationKind, Request};
+use messages::Replies;
+
+use super::response::refusal;
+use super::socket::{self, Closed, Socket};
+use super::{Doors, lease};
+use crate::endpoint::Endpoint;
+use crate::live::{Subscriber, Subscription};
+use crate::transaction::one_request::{Extras, OneRequest};
+
+const SUBPROTOCOL: &str = "graph-protocol";
+const REQUEST_PATIENCE: Duration = Duration::from_secs(60);
+
+pub async fn upgrade(State(doors): State<Doors>, headers: HeaderMap, upgrade: WebSocketUpgrade) -> Response {
+    let (endpoint, upgrade) = (doors.endpoint, upgrade.protocols([SUBPROTOCOL]));
+    if !endpoint.served.load().settings.collections.enabled {
+        return refusal(&Error::new(
+            Code::NotFound,
+            "the Graph protocol needs the setting collections.enabled",
+        ));
+    }
+    if upgrade.selected_protocol().is_none() {
+        return refusal(&Error::new(Code::NotSupported, format!("ask for the subprotocol {SUBPROTOCOL}")));
+    }
+    socket::accept(upgrade, endpoint.clone(), |socket| serve(socket, endpoint, headers))
+}
+
+struct Exchange {
+    socket: Socket,
+    endpoint: Arc<Endpoint>,
+    replies: Replies,
+}
+
+/// Why an exchange did not end with its result.
+enum Stop {
+    Failed(Error),
+    /// By the shutdown or by the credentials' expiry, so it is worth trying again.
+    Dismissed(Error),
+    ClientLeft,
+}
+
+impl From<Error> for Stop {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+impl From<Closed> for Stop {
+    fn from(Closed(error): Closed) -> Self {
+        error.map_or(Self::ClientLeft, Self::Failed)
+    }
+}
+
+async fn serve(socket: Socket, endpoint: Arc<Endpoint>, headers: HeaderMap) {
+    // Holds a shutdown back until the client has its result, or has been told.
+    let _working = endpoint.work.token();
+    let mut exchange = Exchange { socket, endpoint, replies: Replies::default() };
+    let stop = match Box::pin(exchange.answer(headers)).await {
+        Ok(Some((subscriber, request))) => exchange.follow(subscriber, request).await.err(),
+        answered => answered.err(),
+    };
+    if let Some(Stop::Failed(error) | Stop::Dismissed(error)) = &stop {
+        exchange.socket.send(exchange.replies.error(error));
+    }
+    let code =
+        if let Some(Stop::Dismissed(error)) = &stop { lease::code_for(error) } else { close_code::NORMAL };
+    Box::pin(lease::close(exchange.socket, &exchange.endpoint, code, "")).await;
+}
+
+impl Exchange {
+    /// Reads the request and sends its result, unless it is one to follow.
+    async fn answer(&mut self, headers: HeaderMap) -> Result<Option<(Arc<Subscriber>, Request)>, Stop> {
+        let message = tokio::select! {
+            message = self.socket.next() => message??,
+            error = lease::end(&self.endpoint, None) => return Err(Stop::Dismissed(error)),
+            () = tokio::time::sleep(REQUEST_PATIENCE) => {
+                return Err(Error::new(Code::BadRequest, format!("no request came within {REQUEST_PATIENCE:?}")).into());
+            }
+        };
+        let message = messages::Request::read(message)?;
+        let subscribe = message.subscribe;
+        self.replies.operation_name.clone_from(&message.operation_name);
+        let request = message.into_graphql()?;
+        let caller = self.socket.while_open(self.endpoint.identify(&headers)).await??;
+        let document = caller.plan(&request)?;
+        let Document::Single(operation) = &document else {
+            return Err(
+                Error::new(Code::NotSupported, "a Result has room for one operation's data only").into()
+            );
+        };
+        if self.replies.operation_name.is_empty() {
+            self.replies.operation_name = operation.name().unwrap_or_default().to_owned();
+        }
+        if subscribe && operation.kind() != OperationKind::Mutation {
+            return Ok(Some((Subscriber::new(caller), request)));
+        }
+        if operation.kind() == OperationKind::Subscription {
+            return Err(
+                Error::new(Code::NotSupported, "a subscription needs the request's flag subscribe").into()
+            );
+        }
+        let one_request = OneRequest { caller: &caller, request: &request, extras: Extras::default() };
+        let response = self.socket.while_open(one_request.respond(&document)).await??;
+        self.socket.send(self.replies.response(&response)?);
+        Ok(None)
+    }
+
+    async fn follow(&mut self, subscriber: Arc<Subscriber>, request: Request) -> Result<(), Stop> {
+        let mut lease = pin!(lease::end(&self.endpoint, subscriber.expires_at()));
+        let mut results = Subscription::start(subscriber, request);
+        loop {
+            let quiet = self.endpoint.served.load().settings.subscriptions.keep_alive_interval.get();
+            let next = async {
+                self.socket.until_room().await?;
+                tokio::select! {
+                    biased;
+                    message = self.socket.next() => {
+                        message??;
+                        Err(Error::new(Code::BadRequest, "a socket carries only one request").into())
+                    }
+                    result = tokio::time::timeout(quiet, results.next()) => Ok::<_, Stop>(result),
+                }
+            };
+            let result = tokio::select! {
+                biased;
+                error = &mut lease => return Err(Stop::Dismissed(error)),
+                result = next => result?,
+            };
+            match result {
+                Ok(Some(data)) => self.socket.send(self.replies.data(&data?)?),
+                Ok(None) => return Ok(()),
+                Err(_) => self.socket.send(Message::Ping(Default::default())),
+            }
+        }
+    }
+}

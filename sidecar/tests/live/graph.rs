@@ -1,0 +1,121 @@
+//! The Graph protocol, read and written with the protobuf project's own `Value`.
+
+use futures_util::{SinkExt, StreamExt};
+use graphql_tx_testkit::{Database, PATIENCE, Sidecar, Socket};
+use prost::Message as _;
+use prost_types::value::Kind;
+use serde_json::{Value, json};
+use tokio_tungstenite::tungstenite::Message;
+
+use crate::collections::with_collections;
+use crate::support::*;
+
+const READ: &str = r#"query Docs { docs: read(input: {collection: "c"}) { n } }"#;
+
+#[derive(prost::Message)]
+struct Request {
+    #[prost(string, tag = "1")]
+    query: String,
+    #[prost(bool, tag = "4")]
+    subscribe: bool,
+}
+
+#[derive(prost::Message)]
+struct Reply {
+    #[prost(message, optional, tag = "1")]
+    data: Option<prost_types::Value>,
+    #[prost(message, optional, tag = "2")]
+    error: Option<prost_types::Value>,
+    #[prost(string, tag = "3")]
+    operation_name: String,
+}
+
+fn to_json(value: prost_types::Value) -> Value {
+    match value.kind.expect("it has a kind") {
+        Kind::NullValue(_) => Value::Null,
+        Kind::NumberValue(number) => number.into(),
+        Kind::StringValue(text) => text.into(),
+        Kind::BoolValue(truth) => truth.into(),
+        Kind::StructValue(object) => object.fields.into_iter().map(|(key, it)| (key, to_json(it))).collect(),
+        Kind::ListValue(list) => list.values.into_iter().map(to_json).collect(),
+    }
+}
+
+async fn send_bytes(sidecar: &Sidecar, headers: &[(&str, &str)], bytes: Vec<u8>) -> Socket {
+    let socket = Socket::connect(&sidecar.address, "/v1/graph", "graph-protocol", headers).await;
+    let mut socket = socket.expect("the upgrade is accepted");
+    socket.wire.send(Message::binary(bytes)).await.expect("it is sent");
+    socket
+}
+
+async fn send(sidecar: &Sidecar, headers: &[(&str, &str)], query: &str, subscribe: bool) -> Socket {
+    send_bytes(sidecar, headers, Request { query: query.to_owned(), subscribe }.encode_to_vec()).await
+}
+
+/// The operation's name, and the data or the error's code.
+async fn receive(socket: &mut Socket) -> (String, Value) {
+    let next = async {
+        loop {
+            if let Message::Binary(bytes) = socket.wire.next().await.expect("a result").expect("a frame") {
+                return Reply::decode(bytes).expect("a Result");
+            }
+        }
+    };
+    let reply = tokio::time::timeout(PATIENCE, next).await.expect("it comes in time");
+    let error = reply.error.map(|error| to_json(error)["extensions"]["code"].take());
+    (reply.operation_name, error.xor(reply.data.map(to_json)).expect("data or an error"))
+}
+
+#[tokio::test]
+async fn a_subscriber_hears_of_each_change_and_anyone_else_once() {
+    let (_database, mut sidecar) = with_collections().await;
+    let mut subscriber = send(&sidecar, &[], READ, true).await;
+    assert_eq!(receive(&mut subscriber).await, ("Docs".to_owned(), json!({"docs": []})));
+
+    let create = r#"mutation { docs: create(input: {collection: "c", values: [{n: 0.5}, {n: 9007199254740993}]}) { n } }"#;
+    let expected = json!({"docs": [{"n": 0.5}, {"n": "9007199254740993"}]});
+    for (query, subscribe) in [(create, true), (READ, false)] {
+        let mut socket = send(&sidecar, &[], query, subscribe).await;
+        assert_eq!(receive(&mut socket).await.1, expected);
+        assert_eq!(close_code(&mut socket).await, 1000);
+    }
+    assert_eq!(receive(&mut subscriber).await.1, expected);
+
+    sidecar.signal("TERM");
+    assert_eq!(receive(&mut subscriber).await.1, "shutting-down");
+    assert_eq!(close_code(&mut subscriber).await, 1001);
+    assert!(sidecar.exit_status().await.success());
+}
+
+#[tokio::test]
+async fn every_failure_is_a_result() {
+    let (_database, sidecar) = with_collections().await;
+    for (mut socket, expected) in [
+        (send_bytes(&sidecar, &[], vec![0xff; 9]).await, "parse-failed"),
+        (send(&sidecar, &[], "{ read(", false).await, "validation-failed"),
+        (send(&sidecar, &[], BODIES, false).await, "not-supported"),
+        (send(&sidecar, &[], "{ note @lock { id } }", true).await, "not-supported"),
+        (
+            send(&sidecar, &[], r#"mutation { delete(input: {collection: "c", ids: [1]}) }"#, false).await,
+            "not-found",
+        ),
+    ] {
+        assert_eq!(receive(&mut socket).await.1, expected);
+        assert_eq!(close_code(&mut socket).await, 1000);
+    }
+}
+
+#[tokio::test]
+async fn it_needs_collections_and_credentials_that_last() {
+    let database = Database::new(NOTES).await;
+    let closed = launch(&database, json!({})).start().await;
+    assert!(Socket::connect(&closed.address, "/v1/graph", "graph-protocol", &[]).await.is_err());
+
+    let access = json!([{"collection": "c", "roles": ["user"], "operations": ["read"]}]);
+    let launch = launch(&database, json!({"collections": {"enabled": true, "access": access}}));
+    let sidecar = launch.arguments(&["--jwt-secret", &jwt_secret()]).start().await;
+    assert_eq!(receive(&mut send(&sidecar, &[], READ, false).await).await.1, "invalid-headers");
+    let mut socket = send(&sidecar, &[("Authorization", &bearer("ada", 5))], READ, true).await;
+    assert_eq!(receive(&mut socket).await.1, json!({"docs": []}));
+    assert_eq!(receive(&mut socket).await.1, "invalid-jwt");
+}
