@@ -141,7 +141,7 @@ test("other clients' open and in-doubt transactions are listed, and can be ended
   const post = async (path: string, headers: Record<string, string> = {}, body = {}) => {
     const response = await fetch(sidecar.origin + path, {
       method: "POST",
-      headers,
+      headers: { ...headers, "content-type": "application/json" },
       body: JSON.stringify(body),
     });
     return (await response.json()) as { id: string };
