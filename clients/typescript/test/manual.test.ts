@@ -7,7 +7,8 @@ import { test } from "node:test";
 import { promisify } from "node:util";
 import { startBank } from "./bank.ts";
 
-const manual = readFileSync(new URL("../../../docs/client.md", import.meta.url), "utf8");
+const pages = ["../../../docs/client.md", "../../../README.md"];
+const manual = pages.map((page) => readFileSync(new URL(page, import.meta.url), "utf8")).join("\n");
 
 test("the manual's examples run in order, and idle sockets let the process exit", async (context) => {
   const config = { twoPhaseCommit: { enabled: true } };
@@ -22,6 +23,6 @@ test("the manual's examples run in order, and idle sockets let the process exit"
     cwd: new URL(".", import.meta.url),
     env: { GRAPHQL_TX_URL: eu.sidecar.url, US_URL: us.sidecar.origin, DECISIONS: folder },
   });
-  assert.deepEqual([await eu.balances(), await us.balances()], ["60 130", "125 100"]);
+  assert.deepEqual([await eu.balances(), await us.balances()], ["30 160", "125 100"]);
   assert.match(stdout, /\b0\n$/);
 });
