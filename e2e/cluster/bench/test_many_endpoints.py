@@ -6,10 +6,11 @@ import time
 
 from harness import objects
 from harness.kube import Namespace, run, until
-from harness.release import Release, containerd
+from harness.release import Release, containerd, total
 from harness.tenant import metadata
 
 ENDPOINTS = 200
+STATUS_WRITES = 'graphql_tx_operator_writes_total{kind="Status"}'
 TARGET_SECONDS = 30
 TARGET_MIB = 64
 
@@ -35,6 +36,9 @@ def test_many_endpoints(release: Release) -> None:
 
     started = time.monotonic()
     space.kubectl("create", "-f-", stdin="\n".join(map(json.dumps, endpoints)))
+    created = time.monotonic() - started
+    # Listing them all, again and again, would take much of the processor that is being measured.
+    until("a status for each", lambda: total(release.metrics(leader), STATUS_WRITES) >= ENDPOINTS)
     configured = '-o=jsonpath={.items[*].status.conditions[?(@.type=="Configured")].status}'
     until("all to be configured", lambda: space.kubectl("get", "gqltx", configured).split() == ["True"] * ENDPOINTS)
     seconds = time.monotonic() - started
@@ -42,7 +46,7 @@ def test_many_endpoints(release: Release) -> None:
 
     release.reconcile_everything_again()
     memory = memory_mib(release, leader)
-    print(f"\n{ENDPOINTS} endpoints converged in {seconds:.1f} s, counted from the first create")
+    print(f"\n{ENDPOINTS} endpoints converged in {seconds:.1f} s, of which creating them took {created:.1f} s")
     print(f"the leader's peak RSS: {memory['VmHWM']:.1f} MiB; heap and stacks now: {memory['RssAnon']:.1f} MiB")
     assert seconds < TARGET_SECONDS
     assert memory["VmHWM"] < TARGET_MIB

@@ -1,5 +1,6 @@
 """Plays the application, inside the suite's pods."""
 
+import errno
 import http.client
 import json
 import os
@@ -24,25 +25,31 @@ from transaction import RefusedError, Transaction, credentials
 
 MOVE = "mutation ($id: Int!, $by: Int!) { update_wallet_by_pk(pk_columns: {id: $id}, _inc: {balance: $by}) { id } }"
 RECORD = "mutation ($transfer: transfer_insert_input!) { insert_transfer_one(object: $transfer) { id } }"
+TALLY = "http://tally:8080"
 LONGEST_LOAD_SECONDS = 1800
+NEVER_CONNECTED = (errno.ECONNREFUSED, errno.EHOSTUNREACH, socket.EAI_AGAIN, socket.EAI_NONAME)
 
 
 def absolute(url: str) -> str:
     return urllib.parse.urljoin(os.environ.get("GRAPHQL_TX_URL", ""), url)
 
 
-def post(url: str, body: object, transaction: str = "") -> Any:
+def post(url: str, body: object, transaction: str = "", attempts: int = 60) -> Any:
     headers = credentials() | {"Content-Type": "application/json"}
     if transaction:
         headers["X-Transaction-Id"] = transaction
+    request = urllib.request.Request(absolute(url), json.dumps(body).encode(), headers)
     try:
-        with urllib.request.urlopen(
-            urllib.request.Request(absolute(url), json.dumps(body).encode(), headers), timeout=120
-        ) as response:
-            text = response.read().decode()
+        with urllib.request.urlopen(request, timeout=120) as response:
+            return json.load(response)
     except urllib.error.HTTPError as error:
-        text = error.read().decode()
-    return json.loads(text)
+        return json.load(error)
+    except urllib.error.URLError as error:
+        # On a busy node, a Service can lag behind its pods. A request that never left is safe to repeat.
+        if attempts == 1 or getattr(error.reason, "errno", None) not in NEVER_CONNECTED:
+            raise
+    time.sleep(1)
+    return post(url, body, transaction, attempts - 1)
 
 
 class HttpTransaction:
@@ -95,23 +102,14 @@ def transfer(begin: Callable[[], Transaction | HttpTransaction], wallets: int) -
 
 def load(transport: str, wallets: int, stopping: threading.Event) -> None:
     """Transfers until SIGTERM, and tells the tally of each outcome, since a pod's own log goes with it."""
-
-    def tell(report: dict[str, str]) -> None:
-        for _ in range(100):
-            try:
-                post("http://tally:8080", report)
-                return
-            except OSError:
-                time.sleep(1)
-
     begin = HttpTransaction if transport == "http" else Transaction
     deadline = time.monotonic() + LONGEST_LOAD_SECONDS
     while time.monotonic() < deadline and not stopping.wait(0.05):
-        tell(transfer(begin, wallets))
+        post(TALLY, transfer(begin, wallets))
     stopping.wait()
     # An application may still begin transactions while it shuts down.
     time.sleep(2)
-    tell(transfer(begin, wallets) | {"last": "yes"})
+    post(TALLY, transfer(begin, wallets) | {"last": "yes"})
 
 
 class Tally(BaseHTTPRequestHandler):

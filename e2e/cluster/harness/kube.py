@@ -121,4 +121,4 @@ class Namespace:
         return eventually(check)
 
     def status(self, endpoint: str) -> Object:
-        return dict(self.get(f"gqltx/{endpoint}")["status"])
+        return dict(until("a status", lambda: self.get(f"gqltx/{endpoint}").get("status")))

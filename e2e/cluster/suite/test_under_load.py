@@ -16,6 +16,7 @@ from harness.release import CRD, Release, containerd
 from harness.tenant import WALLETS, Tenant, metadata, note, psql
 
 LOADS = {"beside": ("sidecar", "socket"), "socket": ("api", "socket"), "http": ("api", "http")}
+DEADLINES = ["idleTimeout", "maxDuration", "statementTimeout", "lockTimeout", "drainTimeout"]
 REPLICAS = f"{OWNER}=api"
 
 
@@ -24,9 +25,7 @@ def metadata_file(*tables: str) -> Object:
 
 
 def reports(tenant: Tenant) -> list[Object]:
-    lines = tenant.kubectl("logs", "tally").splitlines()
-    # A report is sent again if its acknowledgement was lost.
-    return list({report["id"]: report for report in map(json.loads, lines)}.values())
+    return [json.loads(line) for line in tenant.kubectl("logs", "tally").splitlines()]
 
 
 def wait_for_commits(tenant: Tenant) -> None:
@@ -56,7 +55,7 @@ def _load(tenant: Tenant) -> None:
     # Deadlines that a busy machine does not reach, so that any transaction cut short is a fault.
     spec = {
         "metadata": {"configMapRef": {"name": "metadata", "key": "all.json"}},
-        "transactions": dict.fromkeys(["idleTimeout", "statementTimeout", "lockTimeout", "drainTimeout"], "100s"),
+        "transactions": dict.fromkeys(DEADLINES, "10m"),
         "pool": {"maxConnections": 5, "acquireTimeout": "100s"},
     }
     tenant.apply(
