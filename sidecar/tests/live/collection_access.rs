@@ -65,6 +65,19 @@ async fn one_right_does_not_stand_in_for_another() {
 }
 
 #[tokio::test]
+async fn a_postgres_role_needs_a_grant_only_in_order_to_read() {
+    let database = Database::new("create role live_writer").await;
+    let access = json!([{"collection": "c", "roles": ["writer"], "operations": ["read", "create"]}]);
+    let settings = json!({"collections": {"enabled": true, "access": access}, "auth": {"databaseRoles": {"writer": "live_writer"}}});
+    let sidecar = launch(&database, settings).start().await;
+    let (writer, one) = (("writer", "ada"), json!([{"_id": 1}]));
+    assert_eq!(run(&sidecar, writer, "create", json!({"values": one})).await, one);
+    assert_eq!(run(&sidecar, writer, "read", json!({})).await, "permission-error");
+    database.execute("grant usage on schema graphql_tx to live_writer; grant select on graphql_tx.document to live_writer").await;
+    assert_eq!(run(&sidecar, writer, "read", json!({})).await, one);
+}
+
+#[tokio::test]
 async fn without_metadata_a_token_gets_only_what_is_granted() {
     let access = json!([{"collection": "c", "roles": ["user"], "operations": ["read"]}]);
     let launch =

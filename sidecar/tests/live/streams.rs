@@ -40,6 +40,14 @@ async fn it_catches_up_in_batches_and_then_sends_new_rows() {
 }
 
 #[tokio::test]
+async fn a_batch_size_of_zero_is_refused() {
+    let (_database, sidecar) = start(EVENTS, never_polling()).await;
+    let mut client =
+        Client::subscribe(&sidecar, json!({}), &stream("event", 0, "{initial_value: {id: 0}}")).await;
+    assert_eq!(client.error().await, "validation-failed");
+}
+
+#[tokio::test]
 async fn rows_that_tie_on_the_cursor_are_all_sent() {
     let rows =
         "insert into event select n, '2026-01-01 00:00:00.000001Z'::timestamptz + n / 6 * interval '1 us'

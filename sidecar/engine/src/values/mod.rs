@@ -34,6 +34,9 @@ impl Codec {
                     as_list(value).iter().map(|item| encode(ty, item)).collect::<Result<Vec<_>, _>>()?;
                 array_literal(items.iter().map(|item| Some(item.as_str())))
             }
+            (Self::BatchSize, _) if integer(value, 32) == Some(0) => {
+                return Err(Error::invalid("a stream with a batch_size of 0 could never send a row"));
+            }
             (Self::Limit | Self::BatchSize, _) => integer(value, 32)
                 .filter(|count| *count >= 0)
                 .ok_or_else(|| {

@@ -64,8 +64,10 @@ impl Session {
         let deadline = Instant::now() + self.protocol.init_patience();
         let payload = loop {
             let message = tokio::select! {
-                message = self.socket.next() => message,
+                // If we are the ones who are late, a message that is already there wins over the deadline.
+                biased;
                 error = lease::end(&self.endpoint, None) => return Err(self.dismiss(&error)),
+                message = self.socket.next() => message,
                 () = tokio::time::sleep_until(deadline) => {
                     return Err(Ending::new(INIT_TIMEOUT, "Connection initialisation timeout"));
                 }
