@@ -101,8 +101,6 @@ struct Roles {
     /// The numbers of a role's schemas, without and with its backend-only permissions.
     by_name: HashMap<String, [usize; 2]>,
     has_metadata: bool,
-    /// With no metadata, a trusted caller has every table. Under these roles it has only some collections.
-    with_grants: HashMap<String, usize>,
 }
 
 impl Roles {
@@ -135,16 +133,13 @@ impl Roles {
                 None => everything.clone(),
             });
         }
-        let mut with_grants = HashMap::new();
+
         for (role, collections) in Grants::by_role(&settings.collections.access) {
             let access = ruled.entry(role.to_owned()).or_insert_with(|| match metadata {
                 Some(metadata) => Access::nothing(&model).limited(role, metadata),
                 None => Access::nothing(&model),
             });
-            access.collections = collections.clone();
-            if metadata.is_none() {
-                with_grants.insert(role.to_owned(), add(Access { collections, ..everything.clone() }));
-            }
+            access.collections = collections;
         }
         let number = |(role, access): (String, Access)| {
             let frontend = access.for_frontend().map(&mut add);
@@ -152,12 +147,12 @@ impl Roles {
             (role, [frontend.unwrap_or(backend), backend])
         };
         let by_name = ruled.into_iter().map(number).collect();
-        Self { schemas, by_name, has_metadata: metadata.is_some(), with_grants }
+        Self { schemas, by_name, has_metadata: metadata.is_some() }
     }
 
     fn find(&self, session: &Session) -> usize {
         if session.is_admin() || (session.trusted && !self.has_metadata) {
-            return self.with_grants.get(&session.role).copied().unwrap_or(Self::EVERYTHING);
+            return Self::EVERYTHING;
         }
         let backend = session.trusted && session.backend_only;
         self.by_name.get(&session.role).map_or(Self::NOTHING, |numbers| numbers[usize::from(backend)])

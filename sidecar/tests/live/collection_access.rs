@@ -69,7 +69,7 @@ async fn a_postgres_role_needs_a_grant_only_in_order_to_read() {
     let database = Database::new("create role live_writer").await;
     let access = json!([{"collection": "c", "roles": ["writer"], "operations": ["read", "create"]}]);
     let settings = json!({"collections": {"enabled": true, "access": access}, "auth": {"databaseRoles": {"writer": "live_writer"}}});
-    let sidecar = launch(&database, settings).start().await;
+    let sidecar = launch(&database, settings).metadata(json!({"version": 2, "tables": []})).start().await;
     let (writer, one) = (("writer", "ada"), json!([{"_id": 1}]));
     assert_eq!(run(&sidecar, writer, "create", json!({"values": one})).await, one);
     assert_eq!(run(&sidecar, writer, "read", json!({})).await, "permission-error");
@@ -86,11 +86,11 @@ async fn without_metadata_a_token_gets_only_what_is_granted() {
         launch.arguments(&["--jwt-secret", &jwt_secret(), "--admin-secret", "secret"]).start().await;
     let token = bearer("ada", 600);
     let trusted = [("X-Hasura-Admin-Secret", "secret"), ("X-Hasura-Role", "user")];
-    for (headers, sees_tables) in [(&[("Authorization", token.as_str())][..], false), (&trusted, true)] {
+    for (headers, sees_everything) in [(&[("Authorization", token.as_str())][..], false), (&trusted, true)] {
         assert_eq!(outcome(sidecar.request(headers, call("read", json!({}))).await), json!([]));
         let other = sidecar.request(headers, call("read", json!({"collection": "other"}))).await;
-        assert_eq!(outcome(other), "permission-error");
+        assert_eq!(outcome(other), if sees_everything { json!([]) } else { json!("permission-error") });
         let notes = sidecar.request(headers, json!({"query": "{ it: note { id } }"})).await;
-        assert_eq!(outcome(notes).is_array(), sees_tables);
+        assert_eq!(outcome(notes).is_array(), sees_everything);
     }
 }
