@@ -19,11 +19,11 @@ test-rust: console ## Run the tests of the sidecar, the engine and the operator
 
 lint: lint-clients e2e-lint ## Run the formatters, linters and type checkers
 	scripts/need-packages shellcheck
-	shellcheck scripts/* examples/bank/demo.sh
+	shellcheck scripts/* e2e/bench/postgraphile/install.sh examples/bank/demo.sh
 	cargo fmt --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 
 generate: ## Regenerate the CRD and the reference pages from the Rust types
 	UPDATE_GENERATED=1 cargo test --workspace generated
 
-include clients/clients.mk e2e/cluster/cluster.mk e2e/subscribers/subscribers.mk
+include clients/clients.mk e2e/cluster/cluster.mk e2e/subscribers/subscribers.mk e2e/proof.mk

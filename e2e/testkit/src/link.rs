@@ -20,6 +20,8 @@ pub enum Cut {
 struct Faults {
     /// Sprung once, by the first write that holds these bytes.
     trap: Mutex<Option<(Vec<u8>, Cut)>>,
+    /// Made once, in the first write that holds the first bytes.
+    forgery: Mutex<Option<[&'static str; 2]>>,
     target_port: watch::Sender<u16>,
     stalled: watch::Sender<bool>,
     cuts: watch::Sender<()>,
@@ -60,6 +62,17 @@ impl Link {
     /// Breaks the next connection whose client writes `text`. An empty text matches any write.
     pub fn cut_at(&self, text: &str, cut: Cut) {
         *self.faults.trap.lock().expect("no relay panicked") = Some((text.into(), cut));
+    }
+
+    /// Takes back a cut that has not happened yet, and says whether there was one.
+    pub fn disarm(&self) -> bool {
+        self.faults.trap.lock().expect("no relay panicked").take().is_some()
+    }
+
+    /// Lies to the server once: the next `text` that a client writes arrives as `forged`.
+    pub fn forge(&self, text: &'static str, forged: &'static str) {
+        assert_eq!(text.len(), forged.len(), "messages state their length");
+        *self.faults.forgery.lock().expect("no relay panicked") = Some([text, forged]);
     }
 
     pub fn cut_all(&self) {
@@ -104,10 +117,12 @@ async fn relay(mut client: TcpStream, faults: &Faults) -> std::io::Result<()> {
             client.write_all(&reply[..size]).await?;
             continue;
         }
-        let written = &request[..size];
-        let springs = |(text, _): &mut (Vec<u8>, Cut)| {
-            text.is_empty() || written.windows(text.len()).any(|bytes| bytes == text)
-        };
+        let written = &mut request[..size];
+        faults.forgery.lock().expect("no relay panicked").take_if(|[text, forged]| {
+            let found = position(written, text.as_bytes());
+            found.inspect(|&at| written[at..][..forged.len()].copy_from_slice(forged.as_bytes())).is_some()
+        });
+        let springs = |(text, _): &mut (Vec<u8>, Cut)| position(written, text).is_some();
         let cut = faults.trap.lock().expect("no relay panicked").take_if(springs).map(|(_, cut)| cut);
         if cut != Some(Cut::Before) {
             server.write_all(written).await?;
@@ -119,4 +134,8 @@ async fn relay(mut client: TcpStream, faults: &Faults) -> std::io::Result<()> {
             return Ok(());
         }
     }
+}
+
+fn position(bytes: &[u8], text: &[u8]) -> Option<usize> {
+    (0..bytes.len()).find(|at| bytes[*at..].starts_with(text))
 }

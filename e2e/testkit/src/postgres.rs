@@ -97,6 +97,12 @@ impl Server {
         self.run("pg_ctl", &["-D", "data", "promote"]);
     }
 
+    /// The postmaster's process id.
+    pub fn pid(&self) -> u32 {
+        let file = std::fs::read_to_string(self.folder.join("data/postmaster.pid")).expect("it is running");
+        file.lines().next().and_then(|pid| pid.parse().ok()).expect("the first line is the id")
+    }
+
     /// Any program, run in the server's folder as the server's user.
     pub fn command(&self, program: impl AsRef<Path>) -> Command {
         command(&self.folder, program.as_ref())
