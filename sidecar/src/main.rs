@@ -24,15 +24,17 @@ use clap::Parser;
 
 fn main() -> ExitCode {
     let command = cli::Cli::parse().command;
-    // Two workers at least, so that building a large schema never holds up a probe or a deadline.
-    let workers = std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 4));
-    let result = (tokio::runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build())
-        .map_err(|error| error.to_string())
-        .and_then(|runtime| {
-            let result = runtime.block_on(command.run());
-            runtime.shutdown_background();
-            result
-        });
+    let mut builder = tokio::runtime::Builder::new_multi_thread();
+    if std::env::var_os("TOKIO_WORKER_THREADS").is_none() {
+        // Two at least, so that planning a huge document never holds up a probe or a deadline.
+        builder
+            .worker_threads(std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 4)));
+    }
+    let result = (builder.enable_all().build()).map_err(|error| error.to_string()).and_then(|runtime| {
+        let result = runtime.block_on(command.run());
+        runtime.shutdown_background();
+        result
+    });
     match result {
         Ok(()) => ExitCode::SUCCESS,
         Err(message) => {

@@ -7,6 +7,7 @@ use axum::serve::ListenerExt;
 use graphql_tx_engine::{Code, Error};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::{LocalSet, spawn_local};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
@@ -21,7 +22,7 @@ const LAST_RESPONSES: Duration = Duration::from_millis(500);
 
 pub async fn run(flags: ServeFlags) -> Result<(), String> {
     let telemetry = telemetry::init(&flags.name, &flags.instance());
-    let result = serve(flags).await;
+    let result = LocalSet::new().run_until(serve(flags)).await;
     telemetry.shutdown().await;
     result
 }
@@ -41,7 +42,9 @@ async fn serve(flags: ServeFlags) -> Result<(), String> {
     if let Some(address) = ops_listen {
         tokio::spawn(axum::serve(bind(address, "ops").await?, ops::router(endpoint.clone())).into_future());
     }
-    tokio::spawn(reloader.run(endpoint.clone()));
+    // On this thread, which serves no request: a large schema then holds up nothing, and it is built in the
+    // memory that reading its metadata has just freed.
+    spawn_local(reloader.run(endpoint.clone()));
     tokio::spawn(upkeep::run(endpoint.clone()));
     tokio::spawn(hooks::delivery::run(endpoint.clone()));
     tokio::spawn(live::run(endpoint.clone()));

@@ -13,7 +13,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::JoinHandle;
 
 use super::Postgres;
-use super::backend::{BACKSTOP_MARGIN, Connector, set_duration};
+use super::backend::{BACKSTOP_MARGIN, Connector, milliseconds};
 use super::errors::{database_error, ends_session, to_error, unavailable};
 
 /// Past this size, a statement is not worth a place in the cache, nor its buffers a place in memory.
@@ -135,9 +135,9 @@ impl Connection {
             ("lock_timeout", begin.lock_timeout),
             ("idle_in_transaction_session_timeout", begin.idle_timeout.map(|idle| idle + BACKSTOP_MARGIN)),
         ];
-        script.extend(
-            deadlines.into_iter().filter_map(|(name, value)| Some(set_duration("SET LOCAL", name, value?))),
-        );
+        let set =
+            |(name, value): (_, Option<_>)| Some(format!("SET LOCAL {name} = {};", milliseconds(value?)));
+        script.extend(deadlines.into_iter().filter_map(set));
         if begin.role.is_some() {
             script += &set_role(begin.role);
         }
@@ -211,13 +211,13 @@ impl Connection {
         }
     }
 
-    /// In a failed transaction Postgres answers COMMIT with success and rolls back, so a SELECT goes
-    /// first, which fails there. Counting the commands that completed shows how far Postgres came.
+    /// In a failed transaction Postgres answers COMMIT with success and rolls back, so a SET that
+    /// changes nothing goes first, and fails there. Counting the commands that completed shows how far Postgres came.
     async fn end(&mut self, ending: String) -> Result<(), Error> {
         if !self.in_transaction {
             return Err(Error::new(Code::Unexpected, "there is no transaction to end"));
         }
-        let script = AssertSqlSafe(format!("SELECT; {ending}; {}", self.backend()?.after_end));
+        let script = AssertSqlSafe(format!("SET LOCAL jit = 0; {ending}; {}", self.backend()?.after_end));
         let patience = self.ending_patience();
         let mut completed = 0;
         let results = self.start(Wire::Ending)?.execute_many(script).try_for_each(|_| {

@@ -54,6 +54,7 @@ impl Postgres {
                 target: target.clone(),
                 deadlines: settings.transactions.clone(),
                 connect_timeout: settings.pool.acquire_timeout.get().max(LEAST_CONNECT_TIMEOUT),
+                options_refused: false.into(),
             };
             // Last in, first out: few connections stay warm, and the rest grow idle and close.
             let builder = Pool::builder(connector).max_size(size as usize).queue_mode(QueueMode::Lifo);
