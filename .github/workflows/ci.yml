@@ -27,6 +27,7 @@ jobs:
           node-version: 22
       - run: make lint
       - run: make test
+      - run: make chaos-short
 
   kind:
     runs-on: ubuntu-24.04

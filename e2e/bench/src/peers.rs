@@ -47,7 +47,8 @@ pub fn pgbench(database: &Database, arguments: &[&str]) -> String {
 /// Without a script, pgbench runs its own TPC-B.
 pub fn run_pgbench(database: &Database, script: Option<&str>, duration: Duration) -> Run {
     let folder = &database.server.folder;
-    std::fs::write(folder.join("script.sql"), script.unwrap_or_default()).expect("the folder is writable");
+    let text = format!("{};\n", script.unwrap_or_default());
+    std::fs::write(folder.join("script.sql"), text).expect("the folder is writable");
     let report = pgbench(
         database,
         &[
