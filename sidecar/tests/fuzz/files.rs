@@ -1,7 +1,6 @@
 //! Damaged settings and metadata are refused or reported, and never cause a panic.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 
 use graphql_tx_config::{Settings, files};
 use graphql_tx_engine::{Api, Code, Database, Error, Metadata, Request, Session, Statement};
@@ -50,12 +49,12 @@ fn settings_that_are_accepted_can_be_written_and_read_again() {
 /// Asks Postgres each question once: its catalog does not change here.
 struct Catalog {
     wire: PgConnection,
-    answers: HashMap<(Arc<str>, Vec<Option<String>>), Option<String>>,
+    answers: HashMap<String, Option<String>>,
 }
 
 impl Database for Catalog {
     async fn fetch(&mut self, statement: &Statement) -> Result<Option<String>, Error> {
-        let key = (statement.sql.clone(), statement.params.clone());
+        let key = format!("{statement:?}");
         if let Some(answer) = self.answers.get(&key) {
             return Ok(answer.clone());
         }

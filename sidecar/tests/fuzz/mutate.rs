@@ -4,53 +4,11 @@ use fastrand::Rng;
 use serde_json::{Value, json};
 
 /// What means something to GraphQL, JSON, YAML, paths or SQL, and what upsets slicing by bytes.
+#[rustfmt::skip]
 const PIECES: &[&str] = &[
-    "{",
-    "}",
-    "[",
-    "]",
-    "(",
-    ")",
-    ":",
-    ",",
-    "$",
-    "@",
-    "!",
-    "...",
-    ".",
-    "#",
-    "\"",
-    "\"\"\"",
-    "'",
-    "\\",
-    "\\u",
-    "\\uD800",
-    "-",
-    "0",
-    "1e999",
-    "99999999999999999999",
-    "null",
-    "true",
-    " ",
-    "\t",
-    "\n",
-    "\r",
-    "\0",
-    "é",
-    "İ",
-    "😀",
-    "\u{FEFF}",
-    "&a ",
-    "*a",
-    "<<",
-    "--",
-    ";",
-    "%",
-    "prepare",
-    "commit",
-    "transaction",
-    "fragment",
-    "on",
+    "{", "}", "[", "]", "(", ")", ":", ",", "$", "@", "!", "...", ".", "#", "\"", "\"\"\"", "'", "\\", "\\u", "\\uD800",
+    "-", "0", "1e999", "99999999999999999999", "null", "true", " ", "\t", "\n", "\r", "\0", "é", "İ", "😀", "\u{FEFF}",
+    "&a ", "*a", "<<", "--", ";", "%", "prepare", "commit", "transaction", "fragment", "on",
 ];
 
 pub fn pick<'a, T>(random: &mut Rng, items: &'a [T]) -> &'a T {
@@ -73,8 +31,8 @@ pub fn text(random: &mut Rng, good: &str) -> String {
         let start = random.usize(..tokens.len());
         let span = start..tokens.len().min(start + random.usize(1..6));
         match random.u8(0..5) {
-            0 => tokens.insert(start, pick(random, PIECES)),
-            1 => tokens[start] = pick(random, PIECES),
+            0 => tokens.insert(start, *pick(random, PIECES)),
+            1 => tokens[start] = *pick(random, PIECES),
             2 => tokens[start] = *pick(random, &tokens),
             3 => tokens[span].fill(""),
             _ => drop(tokens.splice(start..start, tokens[span].to_vec())),
@@ -87,8 +45,8 @@ pub fn text(random: &mut Rng, good: &str) -> String {
 pub fn json(random: &mut Rng, good: &Value) -> Value {
     let (mut damaged, mut places) = (good.clone(), Vec::new());
     collect_places(good, String::new(), &mut places);
-    let another = good.pointer(pick(random, &places)).cloned().unwrap_or_default();
-    let Some(value) = damaged.pointer_mut(pick(random, &places)) else { return damaged };
+    let another = good.pointer(pick(random, &places).as_str()).cloned().unwrap_or_default();
+    let Some(value) = damaged.pointer_mut(pick(random, &places).as_str()) else { return damaged };
     let edges =
         [json!(null), json!(true), json!(-1), json!(0.5), json!(u64::MAX), json!(""), json!([]), json!({})];
     *value = match (random.u8(0..6), value.take()) {
