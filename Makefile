@@ -1,4 +1,4 @@
-.PHONY: help generate demo test test-rust lint
+.PHONY: help binaries generate demo test test-rust lint
 
 TARGET_DIR := $(shell cargo metadata --no-deps --format-version 1 | sed 's/.*"target_directory":"\([^"]*\)".*/\1/')
 SIDECAR ?= $(TARGET_DIR)/debug/graphql-tx
@@ -10,6 +10,10 @@ demo: ## Show two transfers on a private Postgres, then serve until Ctrl-C
 	@$(MAKE) --no-print-directory console || echo "The console needs Node 20 or later; going on without it."
 	cargo build --locked --package graphql-tx
 	@examples/bank/demo.sh $(SIDECAR)
+
+# There are no examples. Asking for them picks the features that the tests use, so no library is built twice.
+binaries:
+	cargo build --locked --workspace --bins --examples
 
 test: test-rust test-clients ## Run every test that needs no cluster
 

@@ -20,7 +20,7 @@ bench: harnesses $(RELEASE_SIDECAR) ## Measure beside pgbench and PostGraphile (
 chaos: harnesses $(RELEASE_SIDECAR) ## Check 100,000 transactions under 200 faults (CHAOS_SEED, CHAOS_TRANSACTIONS, CHAOS_FAULTS)
 	$(TARGET_DIR)/debug/graphql-tx-chaos --sidecar $(RELEASE_SIDECAR)
 
-chaos-short: harnesses ## The same in about a minute, with each kind of fault once
+chaos-short: binaries ## The same in about a minute, with each kind of fault once
 	$(TARGET_DIR)/debug/graphql-tx-chaos --sidecar $(SIDECAR) --transactions 2000 --faults 14
 
 fuzz: ## Send seeded bad input to the parsers and the protocols (FUZZ_SEED, FUZZ_SCALE)

@@ -50,7 +50,9 @@ pack_product() {
 }
 
 if [[ -z ${SIDECAR_BINARY:-} || -z ${OPERATOR_BINARY:-} ]]; then
-  built=$(cd "$repository" && cargo build --locked --workspace --bins --profile "${PROFILE:-dev}" --message-format json-render-diagnostics)
+  # The same targets as `make binaries`.
+  built=$(cd "$repository" && cargo build --locked --workspace --bins --examples --profile "${PROFILE:-dev}" \
+    --message-format json-render-diagnostics)
   executable() { jq --raw-output --arg name "$1" 'select(.target.name == $name) | .executable // empty' <<<"$built"; }
   SIDECAR_BINARY=$(executable graphql-tx)
   OPERATOR_BINARY=$(executable graphql-tx-operator)
