@@ -1,4 +1,5 @@
 //! The graphql-tx subprotocol: one transaction at a time on one socket, with messages answered in order.
+//! Work on a transaction is boxed, or every idle socket would keep room for the largest kind.
 
 mod messages;
 
@@ -98,11 +99,11 @@ impl Session {
             (Command::Init(_), Some(_)) => Ok(Replies::second_init()),
             (Command::Init(payload), None) => Ok(self.init(&payload).await?),
             (Command::Execute(request), Some(transaction)) => socket
-                .while_open(transaction.execute(request.as_ref()))
+                .while_open(Box::pin(transaction.execute(request.as_ref())))
                 .await?
                 .map(|data| replies.data(&data)),
             (Command::Savepoint(command, name), Some(transaction)) => {
-                let result = socket.while_open(transaction.savepoint(command, &name)).await?;
+                let result = socket.while_open(Box::pin(transaction.savepoint(command, &name))).await?;
                 result.map(|()| replies.savepoint(command, &name))
             }
             (Command::Unreadable(error), Some(transaction)) => Err(transaction.doom(error).await),
@@ -130,16 +131,18 @@ impl Session {
         };
         self.keep_open = init.keep_open.unwrap_or(false);
         self.working = Some(self.endpoint.work.token());
-        Ok(match self.socket.while_open(init.begin(&self.endpoint, &self.upgrade_headers)).await? {
-            Ok((_, Began::New(transaction))) => {
-                self.transaction = Some(transaction);
-                Replies::INITIALISED.to_owned()
-            }
-            Ok((_, Began::Repeat(first))) => {
-                Replies::init_error(&first.refusal(), Some(first.transaction_id))
-            }
-            Err(error) => Replies::init_error(&error, None),
-        })
+        Ok(
+            match self.socket.while_open(Box::pin(init.begin(&self.endpoint, &self.upgrade_headers))).await? {
+                Ok((_, Began::New(transaction))) => {
+                    self.transaction = Some(transaction);
+                    Replies::INITIALISED.to_owned()
+                }
+                Ok((_, Began::Repeat(first))) => {
+                    Replies::init_error(&first.refusal(), Some(first.transaction_id))
+                }
+                Err(error) => Replies::init_error(&error, None),
+            },
+        )
     }
 
     async fn end(&mut self, ending: Command) -> Result<Result<String, Error>, Closed> {
@@ -148,11 +151,12 @@ impl Session {
         Ok(match (ending, transaction.refusal()) {
             (Command::Prepare { idempotency_key }, _) => {
                 let prepare = transaction.prepare_interactive(idempotency_key.as_deref());
-                socket.while_open(prepare).await?.map(Replies::prepared)
+                socket.while_open(Box::pin(prepare)).await?.map(Replies::prepared)
             }
-            (Command::Commit, None) => {
-                socket.while_open(transaction.commit(None)).await?.map(|()| replies.close(COMMITTED))
-            }
+            (Command::Commit, None) => socket
+                .while_open(Box::pin(transaction.commit(None)))
+                .await?
+                .map(|()| replies.close(COMMITTED)),
             (ending, refusal) => {
                 transaction.abort().await;
                 if let (Command::Commit, Some(refusal)) = (ending, refusal) {
