@@ -1247,7 +1247,7 @@ spec:
                 minimum: 0
                 type: integer
               resources:
-                description: 'Replaces the default: requests of 20m CPU and 32Mi, and a limit of 256Mi.'
+                description: 'Replaces the default: requests of 20m CPU and 32Mi, and a limit of 1Gi.'
                 nullable: true
                 properties:
                   claims:

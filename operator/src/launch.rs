@@ -66,7 +66,7 @@ fn container(endpoint: &Endpoint, workload: &Workload, default_image: &str) -> V
         "env": environment(endpoint, workload),
         "volumeMounts": [{"name": names::CONTAINER, "mountPath": FOLDER, "readOnly": true}],
         "resources": workload.resources.as_ref().map_or_else(
-            || json!({"requests": {"cpu": "20m", "memory": "32Mi"}, "limits": {"memory": "256Mi"}}),
+            || json!({"requests": {"cpu": "20m", "memory": "32Mi"}, "limits": {"memory": "1Gi"}}),
             |resources| json!(resources),
         ),
         "securityContext": {

@@ -73,7 +73,7 @@ pub struct Workload {
     /// The image's pull policy.
     #[schemars(regex(pattern = "^(Always|IfNotPresent|Never)$"))]
     pub image_pull_policy: Option<String>,
-    /// Replaces the default: requests of 20m CPU and 32Mi, and a limit of 256Mi.
+    /// Replaces the default: requests of 20m CPU and 32Mi, and a limit of 1Gi.
     pub resources: Option<ResourceRequirements>,
     /// Laid over the container's default, which meets the restricted Pod Security level.
     pub security_context: Option<SecurityContext>,
