@@ -41,14 +41,17 @@ pub struct Operator {
     client: Client,
     options: Options,
     metrics: Metrics,
+    owner_at_start: Option<Vec<OwnerReference>>,
 }
 
 impl Operator {
-    /// The owner of the Lease and the certificate, so that `helm uninstall` leaves neither behind.
+    /// The owner of the Lease and the certificate, so that `helm uninstall` leaves neither behind. A replica
+    /// that outlives its Deployment may write them anew, so it then names the one that has gone.
     async fn own_deployment(&self) -> kube::Result<Option<Vec<OwnerReference>>> {
         let deployments = Api::<Deployment>::namespaced(self.client.clone(), &self.options.namespace);
         let deployment = deployments.get_metadata_opt(&self.options.name).await?;
-        Ok(deployment.and_then(|deployment| deployment.owner_ref(&())).map(|owner| vec![owner]))
+        let owner = deployment.and_then(|deployment| deployment.owner_ref(&())).map(|owner| vec![owner]);
+        Ok(owner.or_else(|| self.owner_at_start.clone()))
     }
 }
 
@@ -79,7 +82,11 @@ async fn run(options: Options) -> Result<(), String> {
         let installed = crd::install(client.clone()).await;
         installed.map_err(|error| format!("cannot apply the CRD: {}", describe(&error)))?;
     }
-    let operator = Arc::new(Operator { client, options, metrics: Metrics::new() });
+    let mut operator = Operator { client, options, metrics: Metrics::new(), owner_at_start: None };
+    let owner = operator.own_deployment().await;
+    operator.owner_at_start =
+        owner.map_err(|error| format!("cannot read its Deployment: {}", describe(&error)))?;
+    let operator = Arc::new(operator);
     let certificate = Arc::new(ServedCertificate::default());
     let stopping = CancellationToken::new();
 
