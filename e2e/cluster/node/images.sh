@@ -72,7 +72,8 @@ chmod 1777 "$root"/{tmp,var/run/postgresql}
 ln --symbolic "$postgres"/bin/{initdb,pg_ctl,pg_isready,postgres,psql} "$root/usr/local/bin"
 echo 'postgres:x:999:999::/tmp:/bin/sh' >"$root/etc/passwd"
 install "$here/node/postgres-entrypoint.sh" "$root/entrypoint"
-pack postgres 999:999 '["/entrypoint"]' local
+# The second tag is the one that the shop's manifests name, so that they apply as they are.
+pack postgres 999:999 '["/entrypoint"]' local 17
 
 library=$(/usr/bin/python3 -c 'import sysconfig; print(sysconfig.get_path("stdlib"))')
 add /usr/bin/python3 "$library" "$library"/lib-dynload/{_ssl,_hashlib}.*.so
