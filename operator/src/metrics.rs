@@ -1,11 +1,11 @@
 //! The operator's own metrics.
 
-use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 use kube::runtime::reflector::Store;
+use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
@@ -63,12 +63,12 @@ impl Metrics {
     }
 
     pub fn set_leading(&self, endpoints: Vec<Store<Endpoint>>) {
-        *self.leading.lock().unwrap_or_else(PoisonError::into_inner) = endpoints;
+        *self.leading.lock() = endpoints;
     }
 
     /// Gauges are read from the caches now, so a deleted endpoint leaves no series behind.
     pub fn render(&self) -> String {
-        let stores = self.leading.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let stores = self.leading.lock().clone();
         let leader: Gauge = Gauge::default();
         leader.set((!stores.is_empty()).into());
         let (ready, stale) = (EndpointGauges::default(), EndpointGauges::default());

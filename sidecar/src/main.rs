@@ -1,29 +1,24 @@
 //! The sidecar. A request flows one way: transport, identity, plan, transaction, response.
 
-mod cli;
 mod commands;
 mod endpoint;
 mod hooks;
 mod identity;
 mod inputs;
 mod live;
-mod metadata_files;
-mod ops;
 mod outbound;
 mod postgres;
-mod reload;
 mod store;
 mod telemetry;
 mod transaction;
 mod transport;
-mod upkeep;
 
 use std::process::ExitCode;
 
 use clap::Parser;
 
 fn main() -> ExitCode {
-    let command = cli::Cli::parse().command;
+    let command = commands::Command::parse();
     let mut builder = tokio::runtime::Builder::new_multi_thread();
     if std::env::var_os("TOKIO_WORKER_THREADS").is_none() {
         // Two at least, so that planning a huge document never holds up a probe or a deadline.

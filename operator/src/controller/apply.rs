@@ -1,11 +1,11 @@
 //! Server-side apply of an endpoint's children, skipped when neither they nor the spec have changed.
 
 use std::collections::HashMap;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use k8s_openapi::api::core::v1::Secret;
 use kube::api::{DeleteParams, DynamicObject, ObjectMeta, Patch, PatchParams, PostParams, Preconditions};
 use kube::{Api, Resource, ResourceExt};
+use parking_lot::Mutex;
 use ring::rand::SystemRandom;
 use serde_json::{Value, json};
 
@@ -25,19 +25,15 @@ pub struct Applied(Mutex<HashMap<String, String>>);
 
 impl Applied {
     fn is_current(&self, live: &ObjectMeta, wanted: &Value) -> bool {
-        live.uid.as_ref().is_some_and(|uid| self.lock().get(uid) == Some(&fingerprint(live, wanted)))
+        live.uid.as_ref().is_some_and(|uid| self.0.lock().get(uid) == Some(&fingerprint(live, wanted)))
     }
 
     fn remember(&self, live: &ObjectMeta, wanted: &Value) {
-        let mut applied = self.lock();
+        let mut applied = self.0.lock();
         if applied.len() >= MAX_REMEMBERED {
             applied.clear();
         }
         applied.insert(live.uid.clone().unwrap_or_default(), fingerprint(live, wanted));
-    }
-
-    fn lock(&self) -> MutexGuard<'_, HashMap<String, String>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

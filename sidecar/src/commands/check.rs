@@ -5,8 +5,8 @@ use graphql_tx_config::Settings;
 use graphql_tx_engine::{Api, Problem};
 
 use super::output::print;
-use crate::cli::{ApiFlags, DatabaseFlags, SecretFlags};
 use crate::identity::Authenticator;
+use crate::inputs::flags::{ApiFlags, DatabaseFlags, SecretFlags};
 use crate::inputs::{self, Inputs};
 
 #[derive(Args)]

@@ -1,3 +1,5 @@
+//! The command line: one module for each command.
+
 mod check;
 mod outbox;
 mod output;
@@ -7,11 +9,12 @@ mod serve;
 mod shell;
 mod top;
 
-use clap::Subcommand;
+use clap::Parser;
 
-use crate::cli::ServeFlags;
+use crate::inputs::flags::ServeFlags;
 
-#[derive(Subcommand)]
+#[derive(Parser)]
+#[command(name = "graphql-tx", version, about)]
 pub enum Command {
     /// Serve GraphQL and transactions
     Serve(Box<ServeFlags>),

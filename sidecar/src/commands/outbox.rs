@@ -6,21 +6,15 @@ use graphql_tx_engine::{Code, Error};
 use uuid::Uuid;
 
 use super::output;
-use crate::cli::DatabaseFlags;
 use crate::inputs;
+use crate::inputs::flags::{DatabaseFlags, ListFlags};
 use crate::postgres::Connection;
-use crate::store::{Store, outbox};
+use crate::store::{self, outbox};
 
 #[derive(Subcommand)]
 pub enum Action {
     /// List the oldest 1,000 dead letters of every endpoint in the database
-    List {
-        /// Print JSON
-        #[arg(long)]
-        json: bool,
-        #[command(flatten)]
-        database: DatabaseFlags,
-    },
+    List(ListFlags),
     /// Deliver dead letters again, under their old event ids
     Retry(Letters),
     /// Delete dead letters
@@ -40,7 +34,7 @@ pub struct Letters {
 }
 
 pub async fn run(action: Action) -> Result<(), String> {
-    let (Action::List { database, .. }
+    let (Action::List(ListFlags { database, .. })
     | Action::Retry(Letters { database, .. })
     | Action::Discard(Letters { database, .. })) = &action;
     let postgres = inputs::connect(database, &Settings::default())?;
@@ -49,17 +43,17 @@ pub async fn run(action: Action) -> Result<(), String> {
 }
 
 async fn report(connection: &mut Connection, action: Action) -> Result<String, Error> {
-    if !Store::default().exists(connection).await? {
+    if !store::exists(connection).await? {
         return Err(Error::new(
             Code::NotFound,
             "this database has no outbox: no after hook has been configured on it",
         ));
     }
     let (verb, id, count) = match action {
-        Action::List { json: true, .. } => {
+        Action::List(ListFlags { json: true, .. }) => {
             return Ok(serde_json::json!(outbox::dead_letters(connection).await?).to_string());
         }
-        Action::List { .. } => {
+        Action::List(_) => {
             let row = |it: outbox::DeadLetter| {
                 [
                     it.id.to_string(),

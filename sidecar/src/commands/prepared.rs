@@ -1,26 +1,22 @@
 //! `graphql-tx prepared`. It goes straight to Postgres, so it works while every sidecar is down.
 
+use std::sync::Arc;
+
 use clap::Subcommand;
 use graphql_tx_config::Settings;
 use graphql_tx_engine::{Error, Verdict};
 use uuid::Uuid;
 
 use super::output;
-use crate::cli::DatabaseFlags;
 use crate::inputs;
+use crate::inputs::flags::{DatabaseFlags, ListFlags};
 use crate::postgres::Postgres;
-use crate::store::{Store, prepared};
+use crate::store::{self, prepared};
 
 #[derive(Subcommand)]
 pub enum Action {
     /// List the in-doubt transactions of every endpoint in the database, oldest first
-    List {
-        /// Print JSON
-        #[arg(long)]
-        json: bool,
-        #[command(flatten)]
-        database: DatabaseFlags,
-    },
+    List(ListFlags),
     /// Commit one, and print the data that was selected when it was prepared
     Commit {
         id: Uuid,
@@ -36,12 +32,13 @@ pub enum Action {
 }
 
 pub async fn run(action: Action) -> Result<(), String> {
-    let (Action::List { database, .. } | Action::Commit { database, .. } | Action::Rollback { database, .. }) =
-        &action;
+    let (Action::List(ListFlags { database, .. })
+    | Action::Commit { database, .. }
+    | Action::Rollback { database, .. }) = &action;
     let postgres = inputs::connect(database, &Settings::default())?;
     let decide = |id, decision| prepared::decide(&postgres, id, prepared::Access::Any, decision);
     let report = match action {
-        Action::List { json, .. } => list(&postgres, json).await,
+        Action::List(ListFlags { json, .. }) => list(&postgres, json).await,
         Action::Commit { id, .. } => {
             decide(id, Verdict::Commit).await.map(|output| format!("committed {id}\n{output}"))
         }
@@ -52,9 +49,9 @@ pub async fn run(action: Action) -> Result<(), String> {
     output::print(&report.map_err(|error| error.message)?)
 }
 
-async fn list(postgres: &std::sync::Arc<Postgres>, json: bool) -> Result<String, Error> {
+async fn list(postgres: &Arc<Postgres>, json: bool) -> Result<String, Error> {
     let mut connection = postgres.control().await?;
-    let in_doubt = match Store::default().exists(&mut connection).await? {
+    let in_doubt = match store::exists(&mut connection).await? {
         true => prepared::in_doubt(&mut connection, None).await?,
         false => Vec::new(),
     };

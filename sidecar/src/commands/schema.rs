@@ -5,8 +5,8 @@ use graphql_tx_engine::{ADMIN_ROLE, Session};
 
 use super::check::{describe, load_api};
 use super::output::print;
-use crate::cli::{ApiFlags, DatabaseFlags};
 use crate::inputs::Inputs;
+use crate::inputs::flags::{ApiFlags, DatabaseFlags};
 
 #[derive(Args)]
 pub struct Flags {

@@ -11,10 +11,11 @@ use tokio::task::{LocalSet, spawn_local};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use crate::cli::ServeFlags;
-use crate::endpoint::Endpoint;
-use crate::reload::Reloader;
-use crate::{hooks, live, ops, telemetry, transport, upkeep};
+use crate::endpoint::reload::Reloader;
+use crate::endpoint::{Endpoint, upkeep};
+use crate::inputs::flags::ServeFlags;
+use crate::transport::{self, ops};
+use crate::{hooks, live, telemetry};
 
 /// After the drain deadline, how long rollbacks, commits under way and last replies may take.
 const LAST_WORDS: Duration = Duration::from_secs(2);

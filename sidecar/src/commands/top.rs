@@ -8,8 +8,8 @@ use graphql_tx_engine::Statement;
 use serde::{Deserialize, Serialize};
 
 use super::output::{print, table};
-use crate::cli::DatabaseFlags;
 use crate::inputs;
+use crate::inputs::flags::DatabaseFlags;
 use crate::postgres::{Connection, fetch_json};
 
 const ABORT_POLL_INTERVAL: Duration = Duration::from_millis(50);

@@ -6,6 +6,7 @@ with open as (
     pid || '-' || left(md5(extract(epoch from xact_start)::text), 6) as id,
     application_name like 'graphql-tx/%' as ours,
     case when wait_event_type = 'Lock' then pg_blocking_pids(pid) else '{}' end as blockers,
+    -- `Connection::end` sends one command ahead of the ending.
     state = 'active' and query ~* '^([^;]*;\s*)?(COMMIT|PREPARE TRANSACTION)' as ending
   from pg_stat_activity
   where datname = current_database() and xact_start is not null and pid <> pg_backend_pid()

@@ -6,7 +6,7 @@ use serde_json::{Map, Value, json};
 use tracing::Instrument;
 
 use super::{Call, context};
-use crate::endpoint::Caller;
+use crate::identity::Caller;
 use crate::outbound;
 use crate::telemetry::{self, Step};
 use crate::transaction::Record;
@@ -26,7 +26,7 @@ impl BeforeHooks for Hooks<'_> {
     ) -> Result<Option<Map<String, Value>>, Error> {
         let mut context = context(hook, self.caller.session(), self.record.id);
         context.extend(arguments.map(|arguments| ("arguments".to_owned(), json!(arguments))));
-        let (span, trace) = (self.record.step(Step::Hook), self.record.trace_context());
+        let (span, trace) = (self.record.trace.step(Step::Hook), self.record.trace.context());
         let call = Call {
             hook,
             data: &json!(data).to_string(),

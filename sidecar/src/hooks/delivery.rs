@@ -12,10 +12,10 @@ use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::Call;
+use crate::endpoint::upkeep::Complaints;
 use crate::endpoint::{Endpoint, Served};
 use crate::postgres::Lane;
 use crate::store::outbox::{self, Event};
-use crate::upkeep::Complaints;
 
 const POLL: Duration = Duration::from_millis(500);
 const LEASE: Duration = Duration::from_secs(5);
@@ -62,7 +62,7 @@ impl Deliverer {
             return Ok(());
         }
         self.endpoint.store.ensure(&served.postgres).await?;
-        let mut connection = served.postgres.checked(Lane::Plain).await?;
+        let mut connection = served.postgres.connection(Lane::Plain).await?;
         if !self.leased.is_empty() && self.renewed.elapsed() >= RENEW_EVERY {
             self.renewed = Instant::now();
             outbox::renew(
@@ -121,7 +121,7 @@ async fn deliver(served: &Served, event: &Event) -> Result<(), Error> {
     };
     let answer: Result<(), String> = answer.await;
 
-    let mut connection = served.postgres.checked(Lane::Plain).await?;
+    let mut connection = served.postgres.connection(Lane::Plain).await?;
     let Err(cause) = answer else { return outbox::delivered(&mut connection, event.id).await };
     let has_attempts_left = hook.is_some_and(|hook| event.failures + 1 < hook.max_attempts);
     let pause = FIRST_PAUSE.saturating_mul(2u32.saturating_pow(event.failures)).min(LONGEST_PAUSE);

@@ -1,5 +1,6 @@
 //! Who is asking: a request's headers become a role and session variables, by Hasura's rules.
 
+mod caller;
 mod freshness;
 mod jwt;
 mod variables;
@@ -15,7 +16,9 @@ use ring::digest::{Digest, SHA256, digest};
 use subtle::ConstantTimeEq;
 use tokio::time::Instant;
 
+pub use self::caller::Caller;
 use self::jwt::Jwt;
+pub use self::variables::header_text;
 use self::variables::{ACCESS_KEY, ADMIN_SECRET, BACKEND_ONLY, ROLE, Variables};
 use self::webhook::Webhook;
 

@@ -18,7 +18,11 @@ fn is_variable(lower_case_name: &str) -> bool {
     lower_case_name.starts_with("x-hasura-") && ![ADMIN_SECRET, ACCESS_KEY].contains(&lower_case_name)
 }
 
-pub fn header_text<'a>(name: &str, value: &'a HeaderValue) -> Result<&'a str, Error> {
+pub fn header_text<'a>(headers: &'a HeaderMap, name: &str) -> Result<Option<&'a str>, Error> {
+    headers.get(name).map(|value| value_text(name, value)).transpose()
+}
+
+fn value_text<'a>(name: &str, value: &'a HeaderValue) -> Result<&'a str, Error> {
     // A `HeaderValue` cannot hold a NUL, so UTF-8 is all there is to check.
     str::from_utf8(value.as_bytes())
         .map_err(|_| Error::new(Code::InvalidHeaders, format!("the header {name} is not UTF-8")))
@@ -27,7 +31,7 @@ pub fn header_text<'a>(name: &str, value: &'a HeaderValue) -> Result<&'a str, Er
 pub fn from_headers(headers: &HeaderMap) -> Result<Variables, Error> {
     let mut variables = Variables::new();
     for (name, value) in headers.iter().filter(|(name, _)| is_variable(name.as_str())) {
-        let value = header_text(name.as_str(), value)?;
+        let value = value_text(name.as_str(), value)?;
         if variables.insert(name.as_str().to_owned(), value.to_owned()).is_some_and(|other| other != value) {
             return Err(Error::new(
                 Code::InvalidHeaders,

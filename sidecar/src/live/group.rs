@@ -1,18 +1,20 @@
 //! The subscriptions that can share a statement, and the task that refreshes them for as long as there are any.
 
 use std::collections::HashSet;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
 use graphql_tx_engine::{Api, Error, LiveQuery, LiveStatement, TableId};
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout_at};
 
+use super::Clues;
 use super::cohorts::Cohorts;
 use super::mailbox::{Mailbox, News};
 use super::refresh::refresh;
-use super::{Clues, lock};
-use crate::endpoint::{Caller, Endpoint, Served};
+use crate::endpoint::{Endpoint, Served};
+use crate::identity::Caller;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 /// A statement that nobody waits for any more may run this long. Ending it costs its connection.
@@ -57,7 +59,7 @@ impl Membership {
             session_variables: statement.tables().is_none().then(|| caller.session().variables_json()),
             statement,
         };
-        let mut groups = lock(&caller.endpoint.subscriptions.groups);
+        let mut groups = caller.endpoint.subscriptions.groups.lock();
         let group = groups.entry(key).or_insert_with_key(|key| {
             let group = Group { key: key.clone(), api, cohorts: Mutex::default(), stirred: Notify::new() };
             let group = Arc::new(group);
@@ -65,7 +67,7 @@ impl Membership {
             group
         });
         let mailbox = Arc::<Mailbox>::default();
-        let number = lock(&group.cohorts).join(values.clone(), mailbox.clone());
+        let number = group.cohorts.lock().join(values.clone(), mailbox.clone());
         group.stirred.notify_one();
         Ok(Self { group: group.clone(), values, number, mailbox })
     }
@@ -77,7 +79,7 @@ impl Membership {
 
 impl Drop for Membership {
     fn drop(&mut self) {
-        lock(&self.group.cohorts).leave(&self.values, self.number);
+        self.group.cohorts.lock().leave(&self.values, self.number);
         self.group.stirred.notify_one();
     }
 }
@@ -90,7 +92,7 @@ impl Group {
     }
 
     pub fn wake(&self, clues: &Clues) {
-        lock(&self.cohorts).start_round(clues);
+        self.cohorts.lock().start_round(clues);
         self.stirred.notify_one();
     }
 
@@ -105,9 +107,9 @@ impl Group {
         while !self.end_if_deserted(&endpoint) {
             if Instant::now() >= next_poll {
                 next_poll = Instant::now() + interval;
-                lock(&self.cohorts).start_round(&Clues::default());
+                self.cohorts.lock().start_round(&Clues::default());
             }
-            if !lock(&self.cohorts).is_due() {
+            if !self.cohorts.lock().is_due() {
                 _ = timeout_at(next_poll, self.stirred.notified()).await;
                 continue;
             }
@@ -135,7 +137,7 @@ impl Group {
                         code = error.code.as_str(),
                         "could not refresh subscriptions; trying again"
                     );
-                    lock(&self.cohorts).report_trouble(&Arc::new(error));
+                    self.cohorts.lock().report_trouble(&Arc::new(error));
                     sleep(RETRY_PAUSE).await;
                     self.wake(&Clues::default());
                 }
@@ -151,7 +153,7 @@ impl Group {
     async fn stays_deserted(&self) {
         loop {
             sleep(ORPHAN_PATIENCE).await;
-            if lock(&self.cohorts).is_empty() {
+            if self.cohorts.lock().is_empty() {
                 return;
             }
         }
@@ -159,8 +161,8 @@ impl Group {
 
     /// Joining takes the same lock, so nobody joins a group whose task has ended.
     fn end_if_deserted(&self, endpoint: &Endpoint) -> bool {
-        let mut groups = lock(&endpoint.subscriptions.groups);
-        let deserted = lock(&self.cohorts).is_empty();
+        let mut groups = endpoint.subscriptions.groups.lock();
+        let deserted = self.cohorts.lock().is_empty();
         if deserted {
             groups.remove(&self.key);
         }
@@ -168,7 +170,7 @@ impl Group {
     }
 
     fn end(&self, endpoint: &Endpoint, news: &News) {
-        lock(&endpoint.subscriptions.groups).remove(&self.key);
-        lock(&self.cohorts).dismiss_all(news);
+        endpoint.subscriptions.groups.lock().remove(&self.key);
+        self.cohorts.lock().dismiss_all(news);
     }
 }

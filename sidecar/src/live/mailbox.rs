@@ -1,11 +1,10 @@
 //! Where a group leaves news for one subscription. The newest replaces whatever has not been read.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use graphql_tx_engine::Error;
+use parking_lot::Mutex;
 use tokio::sync::Notify;
-
-use super::lock;
 
 #[derive(Clone)]
 pub(super) enum News {
@@ -28,13 +27,13 @@ pub(super) struct Mailbox {
 
 impl Mailbox {
     pub fn post(&self, news: News) {
-        *lock(&self.news) = Some(news);
+        *self.news.lock() = Some(news);
         self.posted.notify_one();
     }
 
     pub async fn take(&self) -> News {
         loop {
-            if let Some(news) = lock(&self.news).take() {
+            if let Some(news) = self.news.lock().take() {
                 return news;
             }
             self.posted.notified().await;

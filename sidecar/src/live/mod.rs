@@ -13,12 +13,13 @@ mod subscription;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 pub use clues::Clues;
 use graphql_tx_engine::TableId;
 use group::{Group, Key};
+use parking_lot::Mutex;
 pub use subscription::{Subscriber, Subscription};
 use tokio::sync::broadcast::error::TryRecvError;
 use tokio::sync::{Semaphore, broadcast};
@@ -55,7 +56,7 @@ impl Subscriptions {
 
     fn turns(&self, pool_size: u32) -> Arc<Semaphore> {
         let size = (pool_size / POOL_SHARE).max(1) as usize;
-        let mut turns = lock(&self.turns);
+        let mut turns = self.turns.lock();
         turns.take_if(|(known, _)| *known != size);
         turns.get_or_insert_with(|| (size, Arc::new(Semaphore::new(size)))).1.clone()
     }
@@ -76,7 +77,7 @@ impl Subscriptions {
                 _ => written = None,
             }
         }
-        for group in lock(&self.groups).values().filter(|group| group.may_read(written.as_ref())) {
+        for group in self.groups.lock().values().filter(|group| group.may_read(written.as_ref())) {
             group.wake(&clues);
         }
     }
@@ -95,11 +96,7 @@ pub async fn run(endpoint: Arc<Endpoint>) {
         let current = endpoint.served.load().api.as_ref().map(Arc::downgrade).unwrap_or_default();
         if !current.ptr_eq(&api) {
             api = current;
-            lock(&endpoint.subscriptions.groups).values().for_each(|group| group.wake(&Clues::default()));
+            endpoint.subscriptions.groups.lock().values().for_each(|group| group.wake(&Clues::default()));
         }
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

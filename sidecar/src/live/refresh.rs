@@ -3,27 +3,23 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use graphql_tx_engine::{Change, Code, Database, Error, OperationKind, Question};
+use graphql_tx_engine::{Change, Database, Error, OperationKind, Question};
 
 use super::cohorts::Batch;
 use super::group::{Group, Key};
-use super::lock;
-use crate::postgres::{Begin, Lane, Postgres};
+
+use crate::postgres::{Autocommit, Begin, Lane, Postgres};
 use crate::telemetry::metrics;
 
 /// Fails only for a reason that concerns the whole group.
 pub(super) async fn refresh(group: &Group, postgres: &Arc<Postgres>) -> Result<(), Error> {
-    let Batch { questions, horizon } = lock(&group.cohorts).next_batch();
+    let Batch { questions, horizon } = group.cohorts.lock().next_batch();
     let mut parts = vec![questions.as_slice()];
     while let Some(part) = parts.pop().filter(|part| !part.is_empty()) {
         let error = match ask(&group.key, postgres, part).await {
             Ok(answer) => {
-                lock(&group.cohorts).deliver(part, horizon, &Change::read_all(&answer)?);
+                group.cohorts.lock().deliver(part, horizon, &Change::read_all(&answer)?);
                 continue;
-            }
-            // Behind a pooler a read ends with a COMMIT, whose outcome does not matter.
-            Err(error) if error.code == Code::OutcomeUnknown => {
-                return Err(Error::new(Code::DatabaseUnavailable, "the connection to the database was lost"));
             }
             Err(error) if error.retryable => return Err(error),
             Err(error) => error,
@@ -33,7 +29,7 @@ pub(super) async fn refresh(group: &Group, postgres: &Arc<Postgres>) -> Result<(
             ask(&group.key, postgres, &[]).await?;
         }
         match part {
-            [culprit] => lock(&group.cohorts).fail(&culprit.values, &Arc::new(error)),
+            [culprit] => group.cohorts.lock().fail(&culprit.values, &Arc::new(error)),
             _ => parts.extend(<[_; 2]>::from(part.split_at(part.len() / 2))),
         }
     }
@@ -43,13 +39,7 @@ pub(super) async fn refresh(group: &Group, postgres: &Arc<Postgres>) -> Result<(
 async fn ask(key: &Key, postgres: &Arc<Postgres>, questions: &[Question]) -> Result<String, Error> {
     let (started, statement) = (Instant::now(), key.statement.ask(questions));
     let answer = if key.session_variables.is_none() && key.database_role.is_none() {
-        loop {
-            let mut connection = postgres.acquire(Lane::Plain).await?;
-            match connection.fetch(&statement).await {
-                Err(_) if connection.died_in_pool() => {}
-                answer => break answer?,
-            }
-        }
+        Autocommit(postgres).fetch(&statement).await?
     } else {
         let begin = Begin {
             read_only: true,

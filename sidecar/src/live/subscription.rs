@@ -14,8 +14,8 @@ use tokio::time::{Instant, sleep};
 
 use super::group::Membership;
 use super::mailbox::News;
-use crate::endpoint::{Caller, Endpoint};
-use crate::identity::Identity;
+use crate::endpoint::Endpoint;
+use crate::identity::{Caller, Identity};
 use crate::telemetry::TraceContext;
 
 const REPLAN_PAUSE: Duration = Duration::from_millis(250);

@@ -17,6 +17,10 @@ pub(super) fn unavailable(cause: impl std::fmt::Display) -> Error {
     Error::new(Code::DatabaseUnavailable, format!("the database is unavailable: {cause}"))
 }
 
+pub(super) fn lost() -> Error {
+    unavailable("the connection was lost")
+}
+
 pub(super) fn to_error(error: &sqlx::Error) -> Error {
     let Some(refusal) = database_error(error) else {
         return unavailable(error);

@@ -1,13 +1,15 @@
 //! The only module that talks to sqlx.
 
 mod backend;
+mod begin;
 mod connection;
 mod errors;
 mod pool;
 mod target;
 
-pub use connection::{Begin, Connection, Isolation};
-pub use pool::{Lane, Postgres};
+pub use begin::{Begin, Isolation};
+pub use connection::Connection;
+pub use pool::{Autocommit, Lane, Postgres};
 pub use target::{Target, TargetParts};
 
 use graphql_tx_engine::{Code, Database, Error, Statement};

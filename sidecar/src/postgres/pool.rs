@@ -81,7 +81,7 @@ impl Postgres {
         Self::new(target, settings)
     }
 
-    /// A connection outside any transaction. If it has died in the pool, its first statement fails.
+    /// A connection that is not yet known to be alive, for [`Self::begin_on`].
     pub async fn acquire(self: &Arc<Self>, lane: Lane) -> Result<Connection, Error> {
         let (started, patience) = (Instant::now(), self.sizes.acquire_timeout.get());
         let exhausted = |what: String| {
@@ -116,12 +116,8 @@ impl Postgres {
         Ok(Connection::new(backend, self.clone(), permit))
     }
 
-    pub async fn control(self: &Arc<Self>) -> Result<Connection, Error> {
-        self.checked(Lane::Control).await
-    }
-
     /// A connection that has just answered, for the sidecar's own work.
-    pub async fn checked(self: &Arc<Self>, lane: Lane) -> Result<Connection, Error> {
+    pub async fn connection(self: &Arc<Self>, lane: Lane) -> Result<Connection, Error> {
         loop {
             let mut connection = self.acquire(lane).await?;
             match connection.ping().await {
@@ -129,6 +125,10 @@ impl Postgres {
                 answer => return answer.map(|()| connection),
             }
         }
+    }
+
+    pub async fn control(self: &Arc<Self>) -> Result<Connection, Error> {
+        self.connection(Lane::Control).await
     }
 
     /// A connection inside a new transaction.
@@ -195,6 +195,21 @@ impl Postgres {
         };
         if let Err(error) = until_gone.await {
             tracing::debug!(%error, "could not end an abandoned session; Postgres's own timeouts will");
+        }
+    }
+}
+
+/// For reads that need no BEGIN: each statement borrows a connection for itself alone.
+pub struct Autocommit<'a>(pub &'a Arc<Postgres>);
+
+impl Database for Autocommit<'_> {
+    async fn fetch(&mut self, statement: &Statement) -> Result<Option<String>, Error> {
+        loop {
+            let mut connection = self.0.acquire(Lane::Plain).await?;
+            match connection.fetch(statement).await {
+                Err(_) if connection.died_in_pool() => {}
+                answer => return answer,
+            }
         }
     }
 }

@@ -8,7 +8,7 @@ use serde_json::Value;
 use uuid::Uuid;
 
 use super::{digest, lock_id};
-use crate::endpoint::Caller;
+use crate::identity::Caller;
 use crate::postgres::fetch_json;
 
 const MAX_KEY_BYTES: usize = 512;

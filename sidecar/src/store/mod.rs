@@ -32,7 +32,8 @@ impl Store {
             return Ok(());
         }
         let mut connection = postgres.begin(Lane::Control, &Begin::default()).await?;
-        migrate(&mut connection).await.map_err(|error| match error.code {
+        let migrated = migrate(&mut connection).await;
+        connection.end_repeatable(migrated).await.map_err(|error| match error.code {
             Code::PermissionError => Error::new(
                 Code::NotSupported,
                 format!(
@@ -42,18 +43,21 @@ impl Store {
             ),
             _ => error,
         })?;
-        // Whatever became of this commit, the caller's own work has not begun.
-        connection.commit().await.map_err(|error| Error::new(Code::DatabaseUnavailable, error.message))?;
         self.migrated.store(true, Ordering::Relaxed);
         Ok(())
     }
 
-    /// Whether any migration has been applied. Also notices a database that was replaced under us.
-    pub async fn exists(&self, connection: &mut Connection) -> Result<bool, Error> {
+    /// Like [`exists`], and also notices a database that was replaced under us.
+    pub async fn recheck(&self, connection: &mut Connection) -> Result<bool, Error> {
         let version = version(connection).await?;
         self.migrated.store(version >= MIGRATIONS.len(), Ordering::Relaxed);
         Ok(version > 0)
     }
+}
+
+/// Whether any migration has been applied.
+pub async fn exists(connection: &mut Connection) -> Result<bool, Error> {
+    Ok(version(connection).await? > 0)
 }
 
 async fn migrate(connection: &mut Connection) -> Result<(), Error> {

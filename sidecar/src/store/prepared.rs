@@ -10,8 +10,8 @@ use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::idempotency::Key;
-use super::{Store, lock_id};
-use crate::endpoint::Caller;
+use super::lock_id;
+use crate::identity::Caller;
 use crate::postgres::{Connection, Postgres, fetch_json, read_json};
 
 /// How long to keep asking for an outcome that could not be confirmed at once.
@@ -103,13 +103,8 @@ pub async fn record(caller: &Caller, id: Uuid, key: Option<&Key>, output: &str) 
         .bind_optional(key.map(|key| &key.text))
         .bind_optional(key.map(|key| &key.request))
         .bind(output);
-    match caller.served.postgres.control().await?.fetch(&statement).await {
-        // A row with no transaction behind it is harmless, and is swept away.
-        Err(error) if error.code == Code::OutcomeUnknown => {
-            Err(Error::new(Code::DatabaseUnavailable, error.message))
-        }
-        result => result.map(drop),
-    }
+    // If this fails yet is saved, a row with no transaction behind it is harmless, and is swept away.
+    caller.served.postgres.control().await?.fetch(&statement).await.map(drop)
 }
 
 /// Oldest first. Without an endpoint, those of all endpoints.
@@ -147,7 +142,7 @@ pub async fn decide(
         };
         match attempt.await {
             Ok(Some(outcome)) => break outcome,
-            Err(error) if !tried || !(error.retryable || error.code == Code::OutcomeUnknown) => {
+            Err(error) if !tried || !error.retryable => {
                 return Err(error);
             }
             _ if Instant::now() < give_up => tokio::time::sleep(SETTLE_PAUSE).await,
@@ -172,7 +167,7 @@ pub fn unknown() -> Error {
 }
 
 async fn find(connection: &mut Connection, id: Uuid, access: Access<'_>) -> Result<(String, String), Error> {
-    if !Store::default().exists(connection).await? {
+    if !super::exists(connection).await? {
         return Err(unknown());
     }
     let caller = match access {

@@ -1,8 +1,10 @@
 //! Carries log lines to a thread that writes them in batches, so a stuck reader of stderr stalls nobody.
 
 use std::io::Write;
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
 
 use super::metrics;
 
@@ -36,7 +38,7 @@ impl LogQueue {
     }
 
     pub fn push(&self, line: &[u8]) {
-        let mut state = self.state();
+        let mut state = self.0.state.lock();
         if state.queued.len() + line.len() > MAX_QUEUED_BYTES {
             return metrics::count_dropped_log_line();
         }
@@ -47,21 +49,17 @@ impl LogQueue {
     }
 
     pub fn flush(&self, timeout: Duration) {
-        drop(self.0.changed.wait_timeout_while(self.state(), timeout, |state| state.writing));
-    }
-
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.0.state.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0.changed.wait_while_for(&mut self.0.state.lock(), |state| state.writing, timeout);
     }
 
     fn write_forever(&self, mut output: impl Write) {
         let mut batch = Vec::new();
         loop {
-            let mut state = self.state();
+            let mut state = self.0.state.lock();
             while state.queued.is_empty() {
                 state.writing = false;
                 self.0.changed.notify_all();
-                state = self.0.changed.wait(state).unwrap_or_else(PoisonError::into_inner);
+                self.0.changed.wait(&mut state);
             }
             std::mem::swap(&mut state.queued, &mut batch);
             drop(state);
@@ -89,7 +87,7 @@ mod tests {
             queue.push(&line);
         }
         queue.flush(Duration::from_millis(1));
-        assert!(queue.state().queued.len() <= MAX_QUEUED_BYTES);
+        assert!(queue.0.state.lock().queued.len() <= MAX_QUEUED_BYTES);
 
         let mut received = vec![0; MAX_QUEUED_BYTES];
         reader.read_exact(&mut received).unwrap();

@@ -1,9 +1,10 @@
 //! One transaction's span, log line and metrics.
 
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
-use graphql_tx_engine::OperationKind;
+use graphql_tx_engine::{Code, Error, OperationKind};
 use tracing::Span;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
 use uuid::Uuid;
@@ -13,7 +14,6 @@ use super::{Step, TraceContext, metrics, shortened};
 
 /// No more names are added to the log line once they fill this.
 const MAX_OPERATION_NAMES_BYTES: usize = 256;
-const MAX_REASON_BYTES: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
@@ -41,7 +41,7 @@ impl Outcome {
     }
 }
 
-/// Reports exactly once: dropped without `finish`, it counts as disconnected.
+/// Reports when it is dropped. With no outcome by then, it counts as a lost client.
 pub struct TransactionTrace {
     id: Uuid,
     role: String,
@@ -53,7 +53,7 @@ pub struct TransactionTrace {
     context: TraceContext,
     /// BEGIN was sent, and no ending yet.
     begun: AtomicBool,
-    reported: bool,
+    outcome: OnceLock<(Outcome, &'static str)>,
 }
 
 impl TransactionTrace {
@@ -70,7 +70,7 @@ impl TransactionTrace {
             context: if span.is_none() { parent.clone() } else { TraceContext::from_otel(&span.context()) },
             span,
             begun: AtomicBool::new(false),
-            reported: false,
+            outcome: OnceLock::new(),
         }
     }
 
@@ -95,17 +95,29 @@ impl TransactionTrace {
     }
 
     /// What to send to hooks: this span, or the caller's when traces are off.
-    pub fn context(&self) -> TraceContext {
-        self.context.clone()
+    pub fn context(&self) -> &TraceContext {
+        &self.context
     }
 
-    /// The reason is logged and exported, so it is a code or fixed words, never a database's message.
-    pub fn finish(mut self, outcome: Outcome, reason: &str) {
-        self.report(outcome, shortened(reason, MAX_REASON_BYTES));
+    /// The first outcome counts. The reason is logged and exported, so it is never a database's message.
+    pub fn decide(&self, outcome: Outcome, reason: &'static str) {
+        _ = self.outcome.set((outcome, reason));
     }
 
-    fn report(&mut self, outcome: Outcome, reason: &str) {
-        self.reported = true;
+    /// Decides on the outcome that `cause` brings about.
+    pub fn fail(&self, cause: &Error) {
+        let outcome = match cause.code {
+            Code::TransactionTimeout | Code::ShuttingDown | Code::InvalidJwt => Outcome::Timeout,
+            Code::TransactionAborted => Outcome::Aborted,
+            _ => Outcome::Failed,
+        };
+        self.decide(outcome, cause.code.as_str());
+    }
+}
+
+impl Drop for TransactionTrace {
+    fn drop(&mut self) {
+        let (outcome, reason) = self.outcome.take().unwrap_or((Outcome::Disconnected, "client-lost"));
         let duration = self.started.elapsed();
         metrics::observe_transaction(outcome, duration);
         tracing::info!(
@@ -134,13 +146,5 @@ impl TransactionTrace {
         }
         // An exported span ends at its last exit.
         self.span.in_scope(|| {});
-    }
-}
-
-impl Drop for TransactionTrace {
-    fn drop(&mut self) {
-        if !self.reported {
-            self.report(Outcome::Disconnected, "the request was dropped");
-        }
     }
 }

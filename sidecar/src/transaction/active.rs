@@ -8,13 +8,13 @@ use graphql_tx_engine::{
 use tracing::Instrument;
 
 use super::{Record, SavepointCommand};
-use crate::endpoint::Caller;
 use crate::hooks::{self, before::Hooks};
+use crate::identity::Caller;
 use crate::live::Clues;
 use crate::postgres::Connection;
 use crate::store::idempotency::Key;
 use crate::store::outbox;
-use crate::telemetry::{self, Outcome, Step, metrics};
+use crate::telemetry::{self, Step, metrics};
 
 const MAX_SAVEPOINTS: usize = 10_000;
 const MAX_SAVEPOINT_NAME_BYTES: usize = 256;
@@ -65,7 +65,7 @@ impl Active {
             true => Some(Box::pin(self.call_before_hooks(operation)).await?),
             false => None,
         };
-        let (started, span) = (Instant::now(), self.record.operation(kind, operation.name()));
+        let (started, span) = (Instant::now(), self.record.trace.operation(kind, operation.name()));
         let (operation, mut clues) = (changed.as_ref().unwrap_or(operation), Clues::default());
         let output = operation.run(&mut clues.gathering(self.database())).instrument(span.clone()).await;
         metrics::observe_operation(kind, started.elapsed());
@@ -93,7 +93,7 @@ impl Active {
 
     async fn add_to_outbox(&mut self, events: &Events) -> Result<(), Error> {
         let Caller { endpoint, served, .. } = &self.caller;
-        let backlog = endpoint.health().outbox;
+        let backlog = endpoint.health.lock().outbox;
         if backlog.pending + backlog.dead >= outbox::MAX_EVENTS {
             return Err(Error::new(
                 Code::LimitExceeded,
@@ -103,7 +103,7 @@ impl Active {
         endpoint.store.ensure(&served.postgres).await?;
         let context = hooks::context(&events.hook, self.caller.session(), self.record.id);
         let statement =
-            outbox::add(&endpoint.name, self.record.id, events, &context, &self.record.trace_context());
+            outbox::add(&endpoint.name, self.record.id, events, &context, self.record.trace.context());
         self.pending.has_events = true;
         self.database().fetch_unrestricted(&statement).await.map(drop)
     }
@@ -154,9 +154,8 @@ impl Active {
         WithRole { connection: &mut self.connection, role: self.caller.database_role() }
     }
 
-    pub async fn roll_back(mut self, outcome: Outcome, reason: &'static str) {
-        self.record.decide(outcome, reason);
-        self.connection.rollback().instrument(self.record.step(Step::Rollback)).await;
+    pub async fn roll_back(mut self) {
+        self.connection.rollback().instrument(self.record.trace.step(Step::Rollback)).await;
     }
 }
 

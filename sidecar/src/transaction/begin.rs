@@ -9,8 +9,8 @@ use tracing::Instrument;
 
 use super::active::{Pending, WithRole};
 use super::options::if_shorter;
-use super::{Active, Options, Record, State, Transaction, Watchdog, outcome_of};
-use crate::endpoint::Caller;
+use super::{Active, Options, Record, State, Transaction, Watchdog};
+use crate::identity::Caller;
 use crate::postgres::{Begin, Connection, Lane};
 use crate::store::idempotency::{Claim, FirstUse, Key};
 use crate::telemetry::{Outcome, Step};
@@ -73,14 +73,13 @@ impl Transaction {
             Some(key) => start.with_key(key, &deadlines).await,
             None => start.connect().await.map(Began::New),
         };
-        let connection =
-            match began.inspect_err(|error| record.decide(outcome_of(error), error.code.as_str()))? {
-                Began::New(connection) => connection,
-                Began::Repeat(first) => {
-                    record.decide(Outcome::Aborted, "repeated-key");
-                    return Ok(Began::Repeat(first));
-                }
-            };
+        let connection = match began.inspect_err(|error| record.trace.fail(error))? {
+            Began::New(connection) => connection,
+            Began::Repeat(first) => {
+                record.trace.decide(Outcome::Aborted, "repeated-key");
+                return Ok(Began::Repeat(first));
+            }
+        };
         record.list(&caller, isolation, connection.pid());
         let watchdog = Watchdog::new(&deadlines, caller.identity.expires_at, record.interrupt.clone());
         let active = Active { caller, connection, record, key, read_only, pending: Pending::default() };
@@ -97,11 +96,11 @@ struct Start<'a> {
 
 impl Start<'_> {
     async fn connect(&self) -> Result<Connection, Error> {
-        let postgres = &self.caller.served.postgres;
-        let connection = postgres.acquire(self.lane).instrument(self.record.step(Step::PoolWait)).await?;
+        let (postgres, trace) = (&self.caller.served.postgres, &self.record.trace);
+        let connection = postgres.acquire(self.lane).instrument(trace.step(Step::PoolWait)).await?;
         // The wait may have outlasted the signal.
         self.caller.endpoint.refuse_if_draining()?;
-        postgres.begin_on(connection, self.lane, self.begin).instrument(self.record.step(Step::Begin)).await
+        postgres.begin_on(connection, self.lane, self.begin).instrument(trace.step(Step::Begin)).await
     }
 
     /// While a duplicate is running, waits for its end without holding a connection.

@@ -8,7 +8,7 @@ use tokio_util::task::TaskTracker;
 use tracing::Instrument;
 use uuid::Uuid;
 
-use super::{Active, State, Transaction, aborted_by, outcome_of, two_phase};
+use super::{Active, State, Transaction, aborted_by, two_phase};
 use crate::live::Commit;
 use crate::store::idempotency::{Claim, Key};
 use crate::store::prepared;
@@ -19,10 +19,13 @@ const PROOF_PATIENCE: Duration = Duration::from_secs(2);
 const PROOF_PAUSE: Duration = Duration::from_millis(100);
 
 impl Transaction {
-    pub async fn abort(self) {
+    pub async fn abort(mut self) {
         match self.state {
-            State::Running(active) => active.roll_back(Outcome::Aborted, "abort").await,
-            State::Doomed(active, cause) => active.roll_back(outcome_of(&cause), cause.code.as_str()).await,
+            State::Running(active) => {
+                active.record.trace.decide(Outcome::Aborted, "abort");
+                active.roll_back().await;
+            }
+            State::Doomed(_, ref cause) => self.roll_back(cause.clone()).await,
             State::RolledBack(_) => {}
         }
     }
@@ -131,7 +134,7 @@ impl Active {
     }
 
     async fn commit(mut self) -> Result<(), Error> {
-        let span = self.record.step(Step::Commit);
+        let span = self.record.trace.step(Step::Commit);
         let mut result = self.connection.commit().instrument(span.clone()).await;
         if let (Err(Error { code: Code::OutcomeUnknown, .. }), Some(key)) = (&result, &self.key) {
             let (id, postgres) = (self.record.id, &self.caller.served.postgres);
@@ -154,7 +157,7 @@ impl Active {
     }
 
     async fn prepare(mut self) -> Result<Uuid, Error> {
-        let (id, span) = (self.record.id, self.record.step(Step::Prepare));
+        let (id, span) = (self.record.id, self.record.trace.step(Step::Prepare));
         let gid = prepared::gid(&self.caller.endpoint.name, id);
         let mut result = self.connection.prepare(&gid).instrument(span.clone()).await;
         if let Err(error @ Error { code: Code::OutcomeUnknown, .. }) = &mut result {
@@ -178,10 +181,10 @@ impl Active {
         span: &tracing::Span,
     ) {
         match result {
-            Ok(()) => self.record.decide(outcome, reason),
+            Ok(()) => self.record.trace.decide(outcome, reason),
             Err(error) => {
                 telemetry::mark_failed(span, error);
-                self.record.decide(Outcome::Failed, error.code.as_str());
+                self.record.trace.decide(Outcome::Failed, error.code.as_str());
                 self.connection.rollback().await;
             }
         }

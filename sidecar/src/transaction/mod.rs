@@ -17,8 +17,7 @@ pub use open::{OpenTransactions, Record};
 pub use options::Options;
 use watchdog::Watchdog;
 
-use crate::endpoint::Caller;
-use crate::telemetry::Outcome;
+use crate::identity::Caller;
 
 pub struct Transaction {
     watchdog: Watchdog,
@@ -130,12 +129,11 @@ impl Transaction {
 
     /// Rolls back now, because of an error. The client can still abort or try to commit, to hear of it.
     pub async fn roll_back(&mut self, cause: Error) {
-        let outcome = outcome_of(&cause);
-        let code = cause.code;
         if let State::Running(active) | State::Doomed(active, _) =
-            std::mem::replace(&mut self.state, State::RolledBack(cause))
+            std::mem::replace(&mut self.state, State::RolledBack(cause.clone()))
         {
-            active.roll_back(outcome, code.as_str()).await;
+            active.record.trace.fail(&cause);
+            active.roll_back().await;
         }
     }
 
@@ -174,12 +172,4 @@ fn aborted_by(cause: &Error) -> Error {
     let message =
         format!("the transaction has failed, and nothing in it can be committed: {:.1000}", cause.message);
     Error { retryable: cause.retryable, ..Error::new(Code::TransactionAborted, message) }
-}
-
-fn outcome_of(cause: &Error) -> Outcome {
-    match cause.code {
-        Code::TransactionTimeout | Code::ShuttingDown | Code::InvalidJwt => Outcome::Timeout,
-        Code::TransactionAborted => Outcome::Aborted,
-        _ => Outcome::Failed,
-    }
 }

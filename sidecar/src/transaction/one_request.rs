@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 use graphql_tx_engine::{Code, Document, Error, Operation, OperationKind, Request};
 use uuid::Uuid;
 
-use super::{Began, Options, Record, Transaction, outcome_of, read};
-use crate::endpoint::Caller;
+use super::{Began, Options, Record, Transaction, read};
 use crate::hooks::before::Hooks;
+use crate::identity::Caller;
 use crate::postgres::{Isolation, Lane};
 use crate::store::idempotency::{FirstUse, Key};
 
@@ -111,7 +111,7 @@ impl OneRequest<'_> {
         let Some(key) = key else { return Ok(None) };
         let postgres = &self.caller.served.postgres;
         self.caller.endpoint.store.ensure(postgres).await?;
-        key.first_use(&mut postgres.checked(Lane::Plain).await?).await
+        key.first_use(&mut postgres.connection(Lane::Plain).await?).await
     }
 
     /// Once for all attempts, and before a connection is taken.
@@ -122,9 +122,7 @@ impl OneRequest<'_> {
             Err(Error::new(Code::TransactionTimeout, format!("the before hooks took longer than {longest}")))
         };
         let changed = tokio::time::timeout(longest.get(), operation.after_before_hooks(&mut hooks)).await;
-        changed
-            .unwrap_or_else(too_slow)
-            .inspect_err(|error| record.decide(outcome_of(error), error.code.as_str()))
+        changed.unwrap_or_else(too_slow).inspect_err(|error| record.trace.fail(error))
     }
 
     fn isolation(self, operation: &Operation) -> Option<Isolation> {

@@ -1,17 +1,18 @@
 //! The list of open transactions, which metrics, admins and the shutdown read.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::Arc;
 use std::time::Instant;
 
-use graphql_tx_engine::{Error, OperationKind};
+use graphql_tx_engine::Error;
+use parking_lot::Mutex;
 use tokio::sync::SetOnce;
-use tracing::Span;
 use uuid::Uuid;
 
-use crate::endpoint::{Caller, Endpoint};
+use crate::endpoint::Endpoint;
+use crate::identity::Caller;
 use crate::postgres::Isolation;
-use crate::telemetry::{Outcome, Step, TraceContext, TransactionTrace};
+use crate::telemetry::TransactionTrace;
 
 #[derive(Default)]
 pub struct OpenTransactions(Mutex<HashMap<Uuid, OpenTransaction>>);
@@ -30,25 +31,20 @@ pub struct OpenTransaction {
 #[derive(Default)]
 pub(super) struct Interrupt(SetOnce<Error>);
 
-/// A transaction's entry in the list and its trace. Dropped with no outcome, it records a lost client.
+/// A transaction's entry in the list, and its trace.
 pub struct Record {
     pub id: Uuid,
     pub(super) interrupt: Arc<Interrupt>,
     endpoint: Arc<Endpoint>,
-    trace: Option<TransactionTrace>,
-    outcome: OnceLock<(Outcome, &'static str)>,
+    pub trace: TransactionTrace,
 }
 
 impl OpenTransactions {
     /// Oldest first.
     pub fn list(&self) -> Vec<OpenTransaction> {
-        let mut list: Vec<_> = self.lock().values().cloned().collect();
+        let mut list: Vec<_> = self.0.lock().values().cloned().collect();
         list.sort_by_key(|transaction| transaction.began);
         list
-    }
-
-    fn lock(&self) -> MutexGuard<'_, HashMap<Uuid, OpenTransaction>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -73,46 +69,19 @@ impl Record {
     pub fn start(caller: &Caller, isolation: Isolation) -> Self {
         let id = Uuid::new_v4();
         let trace = TransactionTrace::start(id, &caller.session().role, isolation.name(), &caller.trace);
-        Self {
-            id,
-            interrupt: Arc::default(),
-            endpoint: caller.endpoint.clone(),
-            trace: Some(trace),
-            outcome: OnceLock::new(),
-        }
+        Self { id, interrupt: Arc::default(), endpoint: caller.endpoint.clone(), trace }
     }
 
     /// Lists the transaction, once Postgres has begun it.
     pub fn list(&self, caller: &Caller, isolation: Isolation, pid: Option<i32>) {
         let (role, interrupt) = (caller.session().role.clone(), self.interrupt.clone());
         let entry = OpenTransaction { id: self.id, began: Instant::now(), role, isolation, pid, interrupt };
-        self.endpoint.open.lock().insert(self.id, entry);
-    }
-
-    /// The first outcome counts.
-    pub fn decide(&self, outcome: Outcome, reason: &'static str) {
-        _ = self.outcome.set((outcome, reason));
-    }
-
-    pub fn step(&self, step: Step) -> Span {
-        self.trace.as_ref().map_or_else(Span::none, |trace| trace.step(step))
-    }
-
-    pub fn trace_context(&self) -> TraceContext {
-        self.trace.as_ref().map(TransactionTrace::context).unwrap_or_default()
-    }
-
-    pub fn operation(&mut self, kind: OperationKind, name: Option<&str>) -> Span {
-        self.trace.as_mut().map_or_else(Span::none, |trace| trace.operation(kind, name))
+        self.endpoint.open.0.lock().insert(self.id, entry);
     }
 }
 
 impl Drop for Record {
     fn drop(&mut self) {
-        self.endpoint.open.lock().remove(&self.id);
-        let (outcome, reason) = self.outcome.take().unwrap_or((Outcome::Disconnected, "client-lost"));
-        if let Some(trace) = self.trace.take() {
-            trace.finish(outcome, reason);
-        }
+        self.endpoint.open.0.lock().remove(&self.id);
     }
 }

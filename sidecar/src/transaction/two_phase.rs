@@ -7,7 +7,7 @@ use graphql_tx_engine::{Action, Code, Error, Operation, Part, TwoPhase, Verdict}
 use serde_json::Value;
 
 use super::one_request::{Ending, OneRequest};
-use crate::endpoint::Caller;
+use crate::identity::Caller;
 use crate::live::Commit;
 use crate::store::prepared::{self, Access};
 use crate::telemetry::metrics;

@@ -48,7 +48,7 @@ impl Watchdog {
     }
 
     /// For a client whose messages are always ready, and so always win the race with an alarm.
-    pub fn check(&self) -> Result<(), Error> {
+    fn check(&self) -> Result<(), Error> {
         match (self.interrupt.reason(), self.next_deadline(false)) {
             (Some(reason), _) => Err(reason),
             (None, (at, deadline)) if at <= Instant::now() => Err(self.error(deadline)),

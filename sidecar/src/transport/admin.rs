@@ -8,8 +8,8 @@ use serde_json::{Value, json};
 
 use super::Doors;
 use super::response::{self, refusal};
-use crate::endpoint::Caller;
-use crate::store::prepared;
+use crate::identity::Caller;
+use crate::store::{self, prepared};
 
 pub async fn list(State(doors): State<Doors>, headers: HeaderMap) -> Response {
     let listing = async {
@@ -20,7 +20,7 @@ pub async fn list(State(doors): State<Doors>, headers: HeaderMap) -> Response {
         });
         let open: Vec<Value> = open.collect();
         let mut connection = caller.served.postgres.control().await?;
-        let in_doubt = match doors.endpoint.store.exists(&mut connection).await? {
+        let in_doubt = match store::exists(&mut connection).await? {
             true => prepared::in_doubt(&mut connection, Some(&doors.endpoint.name)).await?,
             false => Vec::new(),
         };

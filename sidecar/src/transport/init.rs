@@ -7,8 +7,9 @@ use graphql_tx_engine::{Code, Error};
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
-use super::response::from_value;
-use crate::endpoint::{Caller, Endpoint};
+use super::request::from_value;
+use crate::endpoint::Endpoint;
+use crate::identity::Caller;
 use crate::postgres::Lane;
 use crate::store::idempotency::Key;
 use crate::transaction::{Began, Options, Transaction};

@@ -5,11 +5,11 @@ mod console;
 mod graph;
 mod graphql_tx;
 mod http;
-mod http_transactions;
 mod init;
 mod lease;
+pub mod ops;
 mod origin;
-mod peers;
+mod request;
 mod response;
 mod socket;
 mod subscriptions;
@@ -25,7 +25,7 @@ use axum::{Router, middleware};
 use graphql_tx_engine::{Code, Error};
 
 use crate::endpoint::Endpoint;
-use http_transactions::HttpTransactions;
+use http::HeldTransactions;
 use response::refusal;
 use subscriptions::Protocol;
 
@@ -35,7 +35,7 @@ const SUBPROTOCOLS: [&str; 3] = [graphql_tx::SUBPROTOCOL, Protocol::CURRENT, Pro
 #[derive(Clone)]
 struct Doors {
     endpoint: Arc<Endpoint>,
-    transactions: Arc<HttpTransactions>,
+    transactions: Arc<HeldTransactions>,
 }
 
 pub fn router(endpoint: Arc<Endpoint>) -> Router {
@@ -43,8 +43,8 @@ pub fn router(endpoint: Arc<Endpoint>) -> Router {
     Router::new()
         .route("/v1/graphql", get(upgrade_or_query).post(http::graphql))
         .route("/v1/graph", get(graph::upgrade))
-        .route("/v1/transactions", post(http_transactions::begin))
-        .route("/v1/transactions/{id}/{command}", post(http_transactions::command))
+        .route("/v1/transactions", post(http::transactions::begin))
+        .route("/v1/transactions/{id}/{command}", post(http::transactions::command))
         .route("/v1/admin/transactions", get(admin::list))
         .route("/v1/admin/transactions/{id}/abort", post(admin::abort))
         .merge(console::routes(doors.clone()))

@@ -18,7 +18,8 @@ use futures_util::{SinkExt, StreamExt};
 use graphql_tx_engine::{Code, Error};
 use tokio_tungstenite::tungstenite;
 
-use super::response::{refusal, too_large};
+use super::request::too_large;
+use super::response::refusal;
 use crate::endpoint::Endpoint;
 
 /// It is resident for every socket, so it is small.

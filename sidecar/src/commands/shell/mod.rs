@@ -18,8 +18,8 @@ use serde_json::{Map, Value};
 use self::input::Input;
 use self::session::Session;
 use super::output::print;
-use crate::cli::socket_address;
 use crate::inputs::Inputs;
+use crate::inputs::flags::socket_address;
 
 #[derive(Args)]
 pub struct Flags {

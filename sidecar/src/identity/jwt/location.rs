@@ -6,7 +6,7 @@ use axum::http::{HeaderMap, HeaderName, header};
 use graphql_tx_engine::{Code, Error};
 use serde_json::Value;
 
-use crate::identity::variables::header_text;
+use crate::identity::header_text;
 
 pub enum Location {
     Authorization,
@@ -33,8 +33,7 @@ impl Location {
     }
 
     pub fn find<'a>(&self, headers: &'a HeaderMap) -> Result<Option<&'a str>, Error> {
-        let text =
-            |name: &HeaderName| headers.get(name).map(|value| header_text(name.as_str(), value)).transpose();
+        let text = |name: &HeaderName| header_text(headers, name.as_str());
         match self {
             Self::Authorization => {
                 let malformed =

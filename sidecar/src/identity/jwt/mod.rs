@@ -61,10 +61,7 @@ impl Jwt {
         self.check_parties(&payload)?;
 
         let claims = self.claims.read(&payload)?;
-        let role = match headers.get(ROLE) {
-            Some(requested) => header_text(ROLE, requested)?.to_owned(),
-            None => claims.default_role,
-        };
+        let role = header_text(headers, ROLE)?.map_or(claims.default_role, str::to_owned);
         if !claims.allowed_roles.contains(&role) {
             return Err(Error::new(Code::AccessDenied, "the role is not among the token's allowed roles"));
         }

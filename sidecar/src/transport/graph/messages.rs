@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::value::Value;
 use crate::telemetry::metrics;
-use crate::transport::response::parse_json;
+use crate::transport::request::parse_json;
 
 #[derive(Message)]
 pub struct Request {

@@ -6,12 +6,13 @@ use uuid::Uuid;
 
 use crate::telemetry::metrics;
 use crate::transaction::SavepointCommand;
-use crate::transport::response::{error_body, parse_json};
+use crate::transport::init::Init;
+use crate::transport::request::{parse_json, savepoint_name};
+use crate::transport::response::error_body;
 
 pub const COMMITTED: &str = "Executed 'COMMIT' command";
 pub const ABORTED: &str = "Executed 'ABORT' command";
-pub const SECOND_INIT: &str =
-    "transaction cannot be initialised more than once in a single WebSocket session";
+const SECOND_INIT: &str = "transaction cannot be initialised more than once in a single WebSocket session";
 
 pub enum Command {
     Init(Value),
@@ -44,20 +45,13 @@ fn read_command(kind: Option<&str>, mut payload: Value) -> Result<Command, Error
         }),
         Some("commit") => Command::Commit,
         Some("abort") => Command::Abort,
-        Some("prepare") => Command::Prepare {
-            idempotency_key: crate::transport::init::Init::read(&payload)?.idempotency_key,
-        },
+        Some("prepare") => Command::Prepare { idempotency_key: Init::read(&payload)?.idempotency_key },
         Some(kind) => match SavepointCommand::named(kind) {
             Some(command) => Command::Savepoint(command, savepoint_name(&payload)?),
             None => return Err(unreadable(format!("there is no message of type \"{kind:.100}\""))),
         },
         None => return Err(unreadable("a message must be an object whose \"type\" is a string".to_owned())),
     })
-}
-
-pub fn savepoint_name(payload: &Value) -> Result<String, Error> {
-    let name = payload["name"].as_str().filter(|name| !name.is_empty()).map(str::to_owned);
-    name.ok_or_else(|| Error::new(Code::ParseFailed, "a savepoint needs a \"name\", which is a string"))
 }
 
 /// Writes the replies of one socket.

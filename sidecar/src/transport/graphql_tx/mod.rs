@@ -9,7 +9,6 @@ use std::sync::Arc;
 use axum::extract::ws::close_code;
 use axum::http::HeaderMap;
 use graphql_tx_engine::{Code, Error};
-pub use messages::savepoint_name;
 use messages::{ABORTED, COMMITTED, Command, Replies};
 use serde_json::Value;
 use tokio_util::task::task_tracker::TaskTrackerToken;

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::printer;
 use crate::telemetry::metrics;
-use crate::transport::response::parse_json;
+use crate::transport::request::parse_json;
 
 pub const ACKNOWLEDGED: &str = r#"{"type":"connection_ack"}"#;
 const MAX_ID_BYTES: usize = 1024;

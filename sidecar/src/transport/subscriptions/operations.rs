@@ -11,7 +11,7 @@ use graphql_tx_engine::{Code, Document, Error, OperationKind, Request};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::messages::Id;
-use crate::endpoint::Caller;
+use crate::identity::Caller;
 use crate::live::{Subscriber, Subscription};
 use crate::transaction::one_request::{Extras, OneRequest};
 use crate::transport::response::error_body;

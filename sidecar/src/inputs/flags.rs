@@ -1,19 +1,10 @@
-//! The command line. Every flag is also a `GRAPHQL_TX_*` variable.
+//! The flags that several commands share. Each is also a `GRAPHQL_TX_*` variable.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
+use clap::Args;
 use clap::builder::BoolishValueParser;
-use clap::{Args, Parser};
-
-use crate::commands::Command;
-
-#[derive(Parser)]
-#[command(name = "graphql-tx", version, about)]
-pub struct Cli {
-    #[command(subcommand)]
-    pub command: Command,
-}
 
 #[derive(Args, Clone)]
 #[command(next_help_heading = "Database")]
@@ -108,6 +99,15 @@ pub struct SecretFlags {
     /// A file that holds the peer secret
     #[arg(long, env = "GRAPHQL_TX_PEER_SECRET_FILE", value_name = "FILE")]
     pub peer_secret_file: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct ListFlags {
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+    #[command(flatten)]
+    pub database: DatabaseFlags,
 }
 
 #[derive(Args, Clone)]

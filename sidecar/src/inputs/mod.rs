@@ -1,4 +1,7 @@
-//! Reads what the flags point at: settings, metadata, secrets and the database's address.
+//! What the user gives: the flags, and the settings, metadata, secrets and database that they point at.
+
+pub mod flags;
+mod metadata;
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -8,8 +11,8 @@ use std::time::SystemTime;
 use graphql_tx_config::{Settings, files};
 use graphql_tx_engine::Metadata;
 
-use crate::cli::{ApiFlags, DatabaseFlags, SecretFlags};
-use crate::metadata_files;
+use self::flags::{ApiFlags, DatabaseFlags, SecretFlags};
+
 use crate::postgres::{Postgres, Target, TargetParts};
 
 /// Has no `Debug`, so that it cannot be logged.
@@ -49,7 +52,7 @@ impl Inputs {
 
     pub fn metadata(&mut self, flags: &ApiFlags) -> Result<Option<Metadata>, String> {
         let Some(path) = &flags.metadata else { return Ok(None) };
-        let export = metadata_files::load(path, &mut self.paths).map_err(|error| error.to_string())?;
+        let export = metadata::load(path, &mut self.paths).map_err(|error| error.to_string())?;
         Metadata::from_json(export).map(Some).map_err(|error| format!("{}: {error}", path.display()))
     }
 

@@ -1,25 +1,29 @@
-//! The state that all requests share.
+//! The state that all requests share, and the background work that keeps it current.
+
+pub mod reload;
+pub mod upkeep;
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use axum::http::HeaderMap;
+use parking_lot::Mutex;
+
 use graphql_tx_config::{Settings, SidecarStatus};
-use graphql_tx_engine::{Api, Code, Document, Error, Request, Session};
+use graphql_tx_engine::{Api, Code, Error};
 use tokio::sync::{Notify, broadcast};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::identity::{Authenticator, Identity};
+use crate::identity::Authenticator;
 use crate::inputs::Secrets;
 use crate::live::{Commit, Subscriptions};
 use crate::postgres::Postgres;
 use crate::store::Store;
 use crate::store::outbox::Backlog;
-use crate::telemetry::TraceContext;
+
 use crate::transaction::OpenTransactions;
 
 /// A listener that falls further behind must assume that everything changed.
@@ -43,7 +47,7 @@ pub struct Endpoint {
     pub subscriptions: Subscriptions,
     /// Wakes the delivery of after hooks.
     pub outbox_filled: Notify,
-    health: Mutex<Health>,
+    pub health: Mutex<Health>,
 }
 
 /// One consistent state of all that can change while we run. A transaction keeps the one it began with.
@@ -65,15 +69,6 @@ pub struct Health {
     pub outbox: Backlog,
 }
 
-/// An identified caller, with the state of the endpoint that its request runs against.
-#[derive(Clone)]
-pub struct Caller {
-    pub endpoint: Arc<Endpoint>,
-    pub served: Arc<Served>,
-    pub identity: Identity,
-    pub trace: TraceContext,
-}
-
 impl Endpoint {
     pub fn new(name: String, advertised: Option<SocketAddr>, served: Served) -> Arc<Self> {
         Arc::new(Self {
@@ -93,54 +88,10 @@ impl Endpoint {
         })
     }
 
-    pub async fn identify(self: &Arc<Self>, headers: &HeaderMap) -> Result<Caller, Error> {
-        let mut served = self.served.load_full();
-        if served.api.is_err() {
-            // A request that comes just after start-up waits for the schema instead of failing.
-            _ = tokio::time::timeout(served.settings.pool.acquire_timeout.get(), self.started.cancelled())
-                .await;
-            served = self.served.load_full();
-        }
-        let identity = served.authenticator.identify(headers).await?;
-        Ok(Caller { endpoint: self.clone(), served, identity, trace: TraceContext::from_headers(headers) })
-    }
-
     pub fn refuse_if_draining(&self) -> Result<(), Error> {
         if self.draining.is_cancelled() {
             return Err(Error::new(Code::ShuttingDown, "the sidecar is shutting down and takes no new work"));
         }
         Ok(())
-    }
-
-    pub fn health(&self) -> MutexGuard<'_, Health> {
-        self.health.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-impl Caller {
-    pub fn session(&self) -> &Session {
-        &self.identity.session
-    }
-
-    pub fn settings(&self) -> &Settings {
-        &self.served.settings
-    }
-
-    pub fn api(&self) -> Result<&Api, Error> {
-        self.served.api.as_deref().map_err(Error::clone)
-    }
-
-    pub fn plan(&self, request: &Request) -> Result<Document, Error> {
-        Document::plan(self.api()?, request, self.session(), &self.settings().limits)
-    }
-
-    /// The Postgres role that this caller's role is mapped to.
-    pub fn database_role(&self) -> Option<&str> {
-        self.settings().auth.database_roles.get(&self.session().role).map(String::as_str)
-    }
-
-    /// Stands for the role and the session variables, so it stays the same when a token is renewed.
-    pub fn fingerprint(&self) -> String {
-        crate::store::digest(&[&self.session().role, &self.session().variables_json()])
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use graphql_tx_engine::{Code, Error, Verdict};
 
-use crate::endpoint::Endpoint;
+use super::Endpoint;
 
 use crate::store::{idempotency, outbox, prepared};
 
@@ -49,7 +49,7 @@ async fn do_chores(endpoint: &Endpoint, sweep: bool) -> Result<(), Error> {
 
     let mut connection = served.postgres.control().await?;
     let (mut in_doubt, mut backlog) = Default::default();
-    if endpoint.store.exists(&mut connection).await? {
+    if endpoint.store.recheck(&mut connection).await? {
         in_doubt = prepared::in_doubt(&mut connection, Some(&endpoint.name)).await?;
         backlog = outbox::backlog(&mut connection, &endpoint.name).await?;
         if sweep {
@@ -59,7 +59,7 @@ async fn do_chores(endpoint: &Endpoint, sweep: bool) -> Result<(), Error> {
     }
     drop(connection);
     {
-        let mut health = endpoint.health();
+        let mut health = endpoint.health.lock();
         health.outbox = backlog;
         health.status.in_doubt_transactions = in_doubt.len() as u32;
         health.in_doubt_oldest_age = in_doubt.first().map(prepared::InDoubt::age).unwrap_or_default();

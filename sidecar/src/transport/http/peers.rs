@@ -15,8 +15,9 @@ use graphql_tx_engine::{Code, Error};
 use ring::hmac;
 use uuid::Uuid;
 
-use super::http_transactions::unknown;
-use crate::endpoint::{Caller, Endpoint};
+use super::held::unknown;
+use crate::endpoint::Endpoint;
+use crate::identity::Caller;
 use crate::outbound;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);

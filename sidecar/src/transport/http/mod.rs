@@ -1,5 +1,9 @@
 //! GraphQL over HTTP: POST, batches, and GET for queries.
 
+mod held;
+mod peers;
+pub mod transactions;
+
 use std::collections::HashMap;
 
 use axum::extract::{Query, Request as HttpRequest, State};
@@ -9,9 +13,12 @@ use axum::response::{IntoResponse, Response};
 use graphql_tx_engine::{Code, Document, Error, OperationKind, Request};
 use serde_json::{Map, Value};
 
-use super::response::{error_body, header_text, isolation_header, json, parse_json, read_body, status_of};
-use super::{Doors, peers};
-use crate::endpoint::Caller;
+use self::held::Command;
+pub use self::held::HeldTransactions;
+use super::Doors;
+use super::request::{isolation_header, parse_json, read_body};
+use super::response::{error_body, json, status_of};
+use crate::identity::{Caller, header_text};
 use crate::transaction::one_request::{Extras, OneRequest, data_response};
 
 const GRAPHQL_RESPONSE: &str = "application/graphql-response+json; charset=utf-8";
@@ -24,8 +31,7 @@ enum Incoming {
 
 pub async fn graphql(State(doors): State<Doors>, request: HttpRequest) -> Response {
     let (head, body) = request.into_parts();
-    let max_bytes = doors.endpoint.served.load().settings.limits.max_message_bytes as usize;
-    let body = read_body(body, max_bytes).await;
+    let body = read_body(body, &doors.endpoint).await;
     let transaction_id = head.headers.get("x-transaction-id").map(|id| id.to_str().unwrap_or_default());
     if let Some(response) = peers::forward_if_elsewhere(&doors.endpoint, transaction_id, &head, &body).await {
         return body.and(response).unwrap_or_else(|error| respond(&head.headers, Err(error), None));
@@ -54,7 +60,8 @@ pub async fn graphql(State(doors): State<Doors>, request: HttpRequest) -> Respon
     match incoming {
         Incoming::Single(Ok(request)) if head.method != Method::POST && exchange.is_mutation(&request) => {
             let error = Error::new(Code::NotSupported, "a mutation must be sent with POST");
-            let response = respond(&head.headers, Err(error), Some(StatusCode::METHOD_NOT_ALLOWED));
+            let refused = exchange.answer(Err(error), 0).await;
+            let response = respond(&head.headers, refused, Some(StatusCode::METHOD_NOT_ALLOWED));
             ([(header::ALLOW, "POST")], response).into_response()
         }
         Incoming::Single(request) => respond(&head.headers, exchange.answer(request, 0).await, status),
@@ -98,14 +105,11 @@ impl Exchange<'_> {
         Ok(format!("[{}]", responses.join(",")))
     }
 
+    /// Every refusal comes through here too, so that it dooms the HTTP transaction that it belongs to.
     async fn answer(&self, request: Result<Request, Error>, index: usize) -> Result<String, Error> {
         if let Some(id) = self.transaction_id {
-            return self
-                .doors
-                .transactions
-                .execute(id, &self.caller, request)
-                .await
-                .map(|data| data_response(&data));
+            let data = self.doors.transactions.send(id, &self.caller, Command::Execute(request)).await?;
+            return Ok(data_response(&data));
         }
         let headers = &self.head.headers;
         let extras = Extras {

@@ -27,7 +27,7 @@ async fn ready(State(endpoint): State<Arc<Endpoint>>) -> (StatusCode, String) {
     let obstacle = (endpoint.refuse_if_draining().err())
         .or_else(|| endpoint.served.load().api.clone().err())
         .map(|error| error.message)
-        .or_else(|| endpoint.health().status.database_error.clone());
+        .or_else(|| endpoint.health.lock().status.database_error.clone());
     match obstacle {
         Some(obstacle) => (StatusCode::SERVICE_UNAVAILABLE, obstacle + "\n"),
         None => (StatusCode::OK, "ok\n".to_owned()),
@@ -36,11 +36,11 @@ async fn ready(State(endpoint): State<Arc<Endpoint>>) -> (StatusCode, String) {
 
 async fn status(State(endpoint): State<Arc<Endpoint>>) -> Json<SidecarStatus> {
     let open_transactions = endpoint.open.list().len() as u32;
-    Json(SidecarStatus { open_transactions, ..endpoint.health().status.clone() })
+    Json(SidecarStatus { open_transactions, ..endpoint.health.lock().status.clone() })
 }
 
 async fn render_metrics(State(endpoint): State<Arc<Endpoint>>) -> impl IntoResponse {
-    let health = endpoint.health().clone();
+    let health = endpoint.health.lock().clone();
     let open = endpoint.open.list();
     let pool = endpoint.served.load().postgres.usage();
     let gauges = Gauges {

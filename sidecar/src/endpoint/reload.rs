@@ -6,9 +6,9 @@ use std::time::Duration;
 use graphql_tx_engine::{Api, Code, Database, Error, Metadata, Statement};
 use tokio::time::Instant;
 
-use crate::cli::ServeFlags;
-use crate::endpoint::{Endpoint, Served};
+use super::{Endpoint, Served};
 use crate::identity::Authenticator;
+use crate::inputs::flags::ServeFlags;
 use crate::inputs::{Inputs, Stamps};
 use crate::postgres::Postgres;
 
@@ -38,7 +38,7 @@ impl Reloader {
         let endpoint = Endpoint::new(flags.name.clone(), flags.advertise, served);
         if let Err(error) = &metadata {
             tracing::error!(error, "the metadata cannot be read; nothing is served until it can");
-            endpoint.health().status.reload_error = Some(error.clone());
+            endpoint.health.lock().status.reload_error = Some(error.clone());
         }
         let read = inputs.stamps();
         Ok((
@@ -87,7 +87,7 @@ impl Reloader {
                 self.revision = revision;
             }
         }
-        endpoint.health().status.reload_error = error;
+        endpoint.health.lock().status.reload_error = error;
 
         // Each half is taken by itself, so that bad metadata does not hold back a rotated password.
         let served = served.unwrap_or_else(|_| Served::clone(&current));
@@ -116,7 +116,7 @@ impl Reloader {
         }
         endpoint.served.store(Arc::new(served));
 
-        let status = &mut endpoint.health().status;
+        let status = &mut endpoint.health.lock().status;
         let error = looked.as_ref().err().map(|error| error.message.clone());
         match &error {
             Some(error) if status.database_error.as_ref() != Some(error) => {
