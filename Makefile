@@ -30,4 +30,4 @@ lint: lint-clients e2e-lint ## Run the formatters, linters and type checkers
 generate: ## Regenerate the CRD and the reference pages from the Rust types
 	UPDATE_GENERATED=1 cargo test --workspace generated
 
-include clients/clients.mk e2e/cluster/cluster.mk e2e/subscribers/subscribers.mk e2e/proof.mk
+include clients/clients.mk e2e/cluster/cluster.mk e2e/proof.mk

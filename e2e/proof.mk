@@ -1,4 +1,4 @@
-.PHONY: bench chaos chaos-short fuzz release harnesses
+.PHONY: bench bench-subscribers chaos chaos-short fuzz release harnesses
 
 RELEASE_SIDECAR ?= $(TARGET_DIR)/release/graphql-tx
 
@@ -14,8 +14,13 @@ release:
 	cargo build --locked --release --package graphql-tx
 
 bench: harnesses $(RELEASE_SIDECAR) ## Measure beside pgbench and PostGraphile (BENCH_ONLY, BENCH_ROUNDS, BENCH_SECONDS)
-	peer=$$(e2e/bench/postgraphile/install.sh) && ulimit -n "$$(ulimit -H -n)" && \
-	$(TARGET_DIR)/debug/graphql-tx-bench --sidecar $(RELEASE_SIDECAR) --postgraphile "$$peer"
+	peer=$$(e2e/bench/postgraphile/install.sh) && \
+	$(TARGET_DIR)/debug/graphql-tx-bench --sidecar $(RELEASE_SIDECAR) throughput --postgraphile "$$peer"
+
+# Its clients run library code, which the other harnesses leave unoptimised.
+bench-subscribers: ## Measure memory and latency with 10,000 subscribers
+	cargo build --locked --release --package graphql-tx --package graphql-tx-bench
+	$(TARGET_DIR)/release/graphql-tx-bench --sidecar $(RELEASE_SIDECAR) subscribers
 
 chaos: harnesses $(RELEASE_SIDECAR) ## Check 100,000 transactions under 200 faults (CHAOS_SEED, CHAOS_TRANSACTIONS, CHAOS_FAULTS)
 	$(TARGET_DIR)/debug/graphql-tx-chaos --sidecar $(RELEASE_SIDECAR)

@@ -1,83 +1,44 @@
-//! Measures the sidecar beside pgbench and PostGraphile on one private Postgres, and prints Markdown tables.
-//! A wrong response or a lost write stops the run. docs/performance.md has the method.
+//! Measures the sidecar on a private Postgres, on Linux. A wrong response or a lost write stops the run.
+//! docs/performance.md has the method.
 
 mod compare;
 mod load;
 mod peers;
 mod scaling;
+mod subscribers;
+mod throughput;
 mod usage;
 mod wire;
 mod workloads;
 
 use std::path::PathBuf;
-use std::time::Duration;
 
-use clap::{Parser, value_parser};
-use graphql_tx_testkit::{Launch, Server};
-
-use compare::Comparison;
-use peers::PostGraphile;
-
-const PARTS: [&str; 7] = ["tpcb", "read", "nested-read", "insert", "nested-insert", "bulk-insert", "scaling"];
-/// Room for all the data, and no checkpoint during a run.
-const POSTGRES: [&str; 4] =
-    ["synchronous_commit = off", "shared_buffers = 512MB", "max_wal_size = 8GB", "checkpoint_timeout = 1h"];
+use clap::{Parser, Subcommand};
 
 #[derive(Parser)]
 struct Flags {
     /// The sidecar's binary
     #[arg(long)]
     sidecar: PathBuf,
-    /// The folder that postgraphile/install.sh prints. Without it, PostGraphile is left out.
-    #[arg(long)]
-    postgraphile: Option<PathBuf>,
-    /// What to measure
-    #[arg(long, env = "BENCH_ONLY", value_delimiter = ',', default_values = PARTS, value_parser = PARTS)]
-    only: Vec<String>,
-    /// How many turns each contender gets
-    #[arg(long, env = "BENCH_ROUNDS", default_value_t = 5, value_parser = value_parser!(u64).range(1..))]
-    rounds: u64,
-    /// The length of a turn
-    #[arg(long, env = "BENCH_SECONDS", default_value_t = 3, value_parser = value_parser!(u64).range(1..))]
-    seconds: u64,
+    #[command(subcommand)]
+    benchmark: Benchmark,
 }
 
-#[tokio::main(flavor = "current_thread")]
+#[derive(Subcommand)]
+enum Benchmark {
+    /// Measure beside pgbench and PostGraphile
+    Throughput(throughput::Flags),
+    /// Measure memory and latency with many subscribers, and fail if a target is missed
+    Subscribers(subscribers::Flags),
+}
+
+#[tokio::main]
 async fn main() {
-    let flags = Flags::parse();
-    let wanted = |name: &str| flags.only.iter().any(|only| only == name);
-    let database = Server::start(&POSTGRES).database(include_str!("schema.sql")).await;
-    if wanted("tpcb") {
-        peers::pgbench(&database, &["--initialize", "--scale=10", "--init-steps=dtGp"]);
-    }
-    database.execute("vacuum analyze").await;
-
-    let sidecar = Launch::new(&flags.sidecar, &database.url()).start().await;
-    let postgraphile = flags.postgraphile.as_ref().map(|folder| PostGraphile::start(folder, &database));
-    println!(
-        "{} cores, Postgres {}, {} clients, {} rounds of {} s. The idle sidecar holds {:.1} MiB.\n\n{}",
-        std::thread::available_parallelism().map_or(1, usize::from),
-        database.text("show server_version").await,
-        load::CLIENTS,
-        flags.rounds,
-        flags.seconds,
-        usage::resident_mib(sidecar.pid()),
-        compare::HEADING
-    );
-    let comparison = Comparison {
-        database: &database,
-        sidecar: &sidecar,
-        postgraphile: postgraphile.as_ref(),
-        rounds: flags.rounds,
-        duration: Duration::from_secs(flags.seconds),
-    };
-    for workload in workloads::all().iter().filter(|workload| wanted(workload.name)) {
-        comparison.run(workload).await;
-    }
-    drop((sidecar, postgraphile));
-
-    if wanted("scaling") {
-        println!();
-        scaling::run(&flags.sidecar, &database).await;
+    let Flags { sidecar, benchmark } = Flags::parse();
+    // Both hold 10,000 sockets.
+    rlimit::increase_nofile_limit(u64::MAX).expect("the limit on open files can be raised");
+    match benchmark {
+        Benchmark::Throughput(flags) => throughput::run(&sidecar, flags).await,
+        Benchmark::Subscribers(flags) => subscribers::run(&sidecar, flags).await,
     }
 }

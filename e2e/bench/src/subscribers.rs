@@ -1,15 +1,15 @@
-//! Opens a socket for each row of a table, subscribes to that row, and times how long a change takes to
-//! arrive. It starts its own Postgres and sidecar on loopback, and fails if a target is missed. Linux only.
+//! Opens a socket for each row of a table, subscribes to that row, and times how long a change takes to arrive.
 
-use std::path::PathBuf;
-use std::process::ExitCode;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
-use clap::Parser;
+use clap::{Args, value_parser};
 use futures_util::{StreamExt, stream};
 use graphql_tx_testkit::{Database, Launch, PATIENCE, Sidecar, Socket};
 use serde_json::json;
 use tokio::sync::mpsc;
+
+use crate::usage;
 
 const MOST_MEBIBYTES: f64 = 200.0;
 const LONGEST_MEDIAN: Duration = Duration::from_millis(50);
@@ -23,24 +23,20 @@ const BY_ID: &str =
 /// It names its row by a column that no subscriber uses, so the sidecar cannot guess who is affected.
 const BY_CODE: &str = "mutation ($code: String!) { update_item(where: {code: {_eq: $code}}, _inc: {stock: 1}) { affected_rows } }";
 
-#[derive(Parser)]
-struct Arguments {
-    /// The graphql-tx binary.
-    sidecar: PathBuf,
-    #[arg(long, default_value_t = 10_000, value_parser = clap::value_parser!(u32).range(1..=20_000))]
+#[derive(Args)]
+pub struct Flags {
+    #[arg(long, default_value_t = 10_000, value_parser = value_parser!(u32).range(1..=20_000))]
     subscribers: u32,
     /// How many changes of each kind to time.
-    #[arg(long, default_value_t = 200, value_parser = clap::value_parser!(u32).range(1..=10_000))]
+    #[arg(long, default_value_t = 200, value_parser = value_parser!(u32).range(1..=10_000))]
     changes: u32,
 }
 
 /// The ids of the subscribers that get results.
 type Arrivals = mpsc::Receiver<u32>;
 
-#[tokio::main]
-async fn main() -> ExitCode {
-    let Arguments { sidecar, subscribers, changes } = Arguments::parse();
-    let files = rlimit::increase_nofile_limit(u64::MAX).expect("the limit on open files can be read");
+pub async fn run(binary: &Path, Flags { subscribers, changes }: Flags) {
+    let files = rlimit::Resource::NOFILE.get_soft().expect("the limit on open files can be read");
     assert!(files > u64::from(subscribers) + 100, "the limit on open files is only {files}");
     let database = Database::new(&format!(
         "create table item (id int primary key, code text unique, name text, stock int);
@@ -48,8 +44,8 @@ async fn main() -> ExitCode {
          analyze"
     ))
     .await;
-    let sidecar = Launch::new(sidecar, &database.url()).start().await;
-    let idle = mebibytes(&sidecar, "VmRSS");
+    let sidecar = Launch::new(binary, &database.url()).start().await;
+    let idle = usage::resident_mib(sidecar.pid());
 
     let started = Instant::now();
     let (sender, mut arrivals) = mpsc::channel(subscribers as usize);
@@ -64,14 +60,11 @@ async fn main() -> ExitCode {
     let median = time_changes("row named by its id", &sidecar, BY_ID, ids(), &mut arrivals).await;
     time_changes("row named by another column", &sidecar, BY_CODE, ids(), &mut arrivals).await;
 
-    let peak = mebibytes(&sidecar, "VmHWM");
+    let peak = usage::peak_mib(sidecar.pid());
     let each = (peak - idle) * 1024.0 / f64::from(subscribers);
     println!("peak resident memory: {peak:.0} MiB, of which {each:.1} KiB for each subscriber");
-    if peak < MOST_MEBIBYTES && median <= LONGEST_MEDIAN {
-        return ExitCode::SUCCESS;
-    }
-    eprintln!("the targets are {MOST_MEBIBYTES} MiB and a median of {LONGEST_MEDIAN:?}");
-    ExitCode::FAILURE
+    let met = peak < MOST_MEBIBYTES && median <= LONGEST_MEDIAN;
+    assert!(met, "the targets are {MOST_MEBIBYTES} MiB and a median of {LONGEST_MEDIAN:?}");
 }
 
 async fn subscribe(sidecar: &Sidecar, id: u32, arrivals: mpsc::Sender<u32>) {
@@ -120,11 +113,4 @@ async fn time_changes(
 
 async fn next(arrivals: &mut Arrivals) -> u32 {
     tokio::time::timeout(PATIENCE, arrivals.recv()).await.ok().flatten().expect("a result arrives")
-}
-
-fn mebibytes(sidecar: &Sidecar, figure: &str) -> f64 {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", sidecar.pid())).expect("/proc is there");
-    let line = status.lines().find(|line| line.starts_with(figure));
-    let kibibytes = line.and_then(|line| line.split_whitespace().nth(1)?.parse::<f64>().ok());
-    kibibytes.expect("the figure is there") / 1024.0
 }
