@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use clap::{Args, value_parser};
 use futures_util::{StreamExt, stream};
-use graphql_tx_testkit::{Database, Launch, PATIENCE, Sidecar, Socket};
+use graphql_tx_testkit::{Database, Launch, Sidecar, in_time};
 use serde_json::json;
 use tokio::sync::mpsc;
 
@@ -68,8 +68,7 @@ pub async fn run(binary: &Path, Flags { subscribers, changes }: Flags) {
 }
 
 async fn subscribe(sidecar: &Sidecar, id: u32, arrivals: mpsc::Sender<u32>) {
-    let socket = Socket::connect(&sidecar.address, "/v1/graphql", "graphql-transport-ws", &[]).await;
-    let mut socket = socket.expect("the upgrade is accepted");
+    let mut socket = sidecar.upgrade("/v1/graphql", "graphql-transport-ws", &[]).await;
     assert_eq!(socket.ask(json!({"type": "connection_init"})).await["type"], "connection_ack");
     let payload = json!({"query": SUBSCRIPTION, "variables": {"id": id}});
     socket.send(json!({"type": "subscribe", "id": "1", "payload": payload})).await;
@@ -112,5 +111,5 @@ async fn time_changes(
 }
 
 async fn next(arrivals: &mut Arrivals) -> u32 {
-    tokio::time::timeout(PATIENCE, arrivals.recv()).await.ok().flatten().expect("a result arrives")
+    in_time("a result arrives", arrivals.recv()).await.expect("the subscribers are alive")
 }

@@ -48,8 +48,7 @@ impl Cluster {
         let mut links = Vec::new();
         for _ in 0..SIDECARS {
             let (port, to_postgres) = (free_port(), Link::to(cluster.primary.port).await);
-            let launch =
-                Launch::new(binary, &format!("postgres://postgres@{}/postgres", to_postgres.address()));
+            let launch = Launch::new(binary, &to_postgres.url("postgres"));
             let launch =
                 launch.arguments(&["--listen", &format!("127.0.0.1:{port}")]).config(settings.clone());
             cluster
@@ -129,9 +128,13 @@ async fn leftovers(mut look: impl AsyncFnMut() -> String) -> Vec<String> {
 }
 
 async fn gauges_above_zero(sidecar: &Sidecar) -> String {
-    let metrics = sidecar.ops("/metrics").await.1;
     let gauges =
         ["graphql_tx_transactions_open", "graphql_tx_sockets", "graphql_tx_pool_connections{state=\"used\"}"];
-    let not_zero = |gauge: &&str| !metrics.lines().any(|line| line == format!("{gauge} 0"));
-    gauges.into_iter().filter(not_zero).map(|gauge| format!("{gauge} is not 0\n")).collect()
+    let mut lines = String::new();
+    for gauge in gauges {
+        if sidecar.metric(gauge).await != Some(0.0) {
+            lines += &format!("{gauge} is not 0\n");
+        }
+    }
+    lines
 }

@@ -12,9 +12,6 @@ use tokio::time::sleep;
 use crate::clients::Clients;
 use crate::cluster::{Cluster, Links};
 
-/// How long a trap waits for the message that springs it.
-const TRAP_PATIENCE: Duration = Duration::from_millis(300);
-
 #[derive(Clone, Copy, Debug)]
 enum ProcessFault {
     KillSidecar,
@@ -99,12 +96,9 @@ impl Schedule<'_> {
                 &links.to_postgres
             };
             let cut = [Cut::Before, Cut::During, Cut::After][random.usize(..3)];
-            let spring = async |text| loop {
+            let spring = async |text| {
                 link.cut_at(text, cut);
-                sleep(TRAP_PATIENCE).await;
-                if !link.disarm() {
-                    break;
-                }
+                link.wait_for_cut().await;
             };
             match fault {
                 CutClients | CutPostgres => link.cut_all(),

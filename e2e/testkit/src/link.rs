@@ -5,6 +5,8 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
+use crate::eventually;
+
 /// Where a connection breaks, around a write from its client.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Cut {
@@ -29,7 +31,7 @@ struct Faults {
 
 /// A TCP relay on loopback that can cut or stall its connections.
 pub struct Link {
-    pub port: u16,
+    port: u16,
     faults: Arc<Faults>,
     acceptor: JoinHandle<()>,
 }
@@ -59,14 +61,20 @@ impl Link {
         format!("127.0.0.1:{}", self.port)
     }
 
+    /// For a link to Postgres.
+    pub fn url(&self, database: &str) -> String {
+        format!("postgres://postgres@{}/{database}", self.address())
+    }
+
     /// Breaks the next connection whose client writes `text`. An empty text matches any write.
     pub fn cut_at(&self, text: &str, cut: Cut) {
         *self.faults.trap.lock().expect("no relay panicked") = Some((text.into(), cut));
     }
 
-    /// Takes back a cut that has not happened yet, and says whether there was one.
-    pub fn disarm(&self) -> bool {
-        self.faults.trap.lock().expect("no relay panicked").take().is_some()
+    /// Waits until the last [`Self::cut_at`] has happened. A test whose text is never written proves nothing.
+    pub async fn wait_for_cut(&self) {
+        eventually("the link is cut", async || self.faults.trap.lock().expect("no relay panicked").is_none())
+            .await;
     }
 
     /// Lies to the server once: the next `text` that a client writes arrives as `forged`.

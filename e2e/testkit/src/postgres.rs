@@ -9,7 +9,10 @@ use sqlx::{AssertSqlSafe, Connection, Executor, PgConnection, Row};
 
 use crate::{eventually, free_port};
 
+/// Postgres refuses to run as root.
 const NOBODY: u32 = 65534;
+const BLOCKED: &str = "select count(*) from pg_stat_activity
+    where datname = current_database() and (wait_event_type = 'Lock' or wait_event = 'PgSleep')";
 
 static BIN: LazyLock<PathBuf> = LazyLock::new(|| {
     let script = concat!(env!("CARGO_MANIFEST_DIR"), "/../../scripts/postgres-bin");
@@ -188,6 +191,15 @@ impl Database {
     pub async fn wait_for(&self, sql: &str, expected: &str) {
         let mut session = self.connect().await;
         eventually(&format!("{sql} gives {expected:?}"), async || session.text(sql).await == expected).await;
+    }
+
+    /// How many sessions wait for a lock or in `pg_sleep`.
+    pub async fn blocked(&self) -> usize {
+        self.text(BLOCKED).await.parse().expect("a count")
+    }
+
+    pub async fn wait_until_blocked(&self, sessions: usize) {
+        self.wait_for(BLOCKED, &sessions.to_string()).await;
     }
 }
 

@@ -73,18 +73,10 @@ impl Launch {
         let mut sidecar = self.process();
         eventually("the sidecar listens", async || {
             assert!(sidecar.is_running(), "the sidecar exited: {}", sidecar.logs());
-            let logs = sidecar.logs();
-            let mut addresses =
-                logs.lines().filter(|line| line.contains("\"listening\"")).filter_map(|line| {
-                    Some(
-                        line.split_once("\"address\":\"")?
-                            .1
-                            .split_once('"')?
-                            .0
-                            .replace("0.0.0.0", "127.0.0.1"),
-                    )
-                });
-            let found = addresses.next().zip(addresses.next());
+            let listening = sidecar.logged("listening");
+            let mut addresses = listening.iter().filter_map(|line| line["address"].as_str());
+            let mut next = || addresses.next().map(|address| address.replace("0.0.0.0", "127.0.0.1"));
+            let found = next().zip(next());
             found.map(|found| (sidecar.address, sidecar.ops_address) = found).is_some()
         })
         .await;
@@ -148,11 +140,13 @@ impl Sidecar {
         request.send().await.expect("the sidecar answers").json().await.expect("the answer is JSON")
     }
 
+    pub async fn upgrade(&self, path: &str, subprotocol: &str, headers: &[(&str, &str)]) -> Socket {
+        Socket::connect(&self.address, path, subprotocol, headers).await.expect("the upgrade is accepted")
+    }
+
     /// A graphql-tx socket that has sent nothing yet.
     pub async fn socket(&self) -> Socket {
-        Socket::connect(&self.address, "/v1/graphql", "graphql-tx", &[])
-            .await
-            .expect("the upgrade is accepted")
+        self.upgrade("/v1/graphql", "graphql-tx", &[]).await
     }
 
     /// A graphql-tx socket with an open transaction. `init` is the payload of its init.
@@ -173,12 +167,32 @@ impl Sidecar {
         serde_json::from_str(&self.ops("/status").await.1).expect("the status is JSON")
     }
 
+    /// The value of one series, such as `graphql_tx_errors_total{code="not-found"}`.
+    pub async fn metric(&self, series: &str) -> Option<f64> {
+        let text = self.ops("/metrics").await.1;
+        text.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
+    }
+
+    pub async fn wait_for_metric(&self, series: &str, value: u32) {
+        eventually(&format!("{series} is {value}"), async || self.metric(series).await == Some(value.into()))
+            .await;
+    }
+
     pub async fn wait_until_ready(&self) {
         eventually("the sidecar is ready", async || self.ops("/readyz").await.0 == 200).await;
     }
 
     pub fn logs(&self) -> String {
         std::fs::read_to_string(self.log.path()).unwrap_or_default()
+    }
+
+    /// The log's lines with this message. All of its lines must be JSON.
+    pub fn logged(&self, message: &str) -> Vec<Value> {
+        let logs = self.logs();
+        // The last line may be half written.
+        let whole = logs.split_inclusive('\n').filter(|line| line.ends_with('\n'));
+        let lines = whole.map(|line| line.parse::<Value>().unwrap_or_else(|_| panic!("not JSON: {line}")));
+        lines.filter(|line| line["message"] == message).collect()
     }
 
     pub fn pid(&self) -> u32 {
@@ -189,6 +203,12 @@ impl Sidecar {
     pub fn signal(&self, name: &str) {
         let sent = Command::new("sh").args(["-c", &format!("kill -{name} {}", self.pid())]).status();
         assert!(sent.is_ok_and(|status| status.success()), "the signal was not sent");
+    }
+
+    /// Sends SIGTERM, and waits for a clean exit.
+    pub async fn terminate(&mut self) {
+        self.signal("TERM");
+        assert_eq!(self.exit_status().await.code(), Some(0));
     }
 
     pub fn is_running(&mut self) -> bool {

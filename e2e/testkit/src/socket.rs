@@ -6,11 +6,11 @@ use tokio_tungstenite::tungstenite::client::ClientRequestBuilder;
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 use tokio_tungstenite::tungstenite::{Error, Message};
 
-use crate::PATIENCE;
+use crate::in_time;
 
 /// A WebSocket client that speaks JSON, with shortcuts for graphql-tx.
 pub struct Socket {
-    pub wire: WebSocketStream<TcpStream>,
+    wire: WebSocketStream<TcpStream>,
 }
 
 impl Socket {
@@ -39,22 +39,42 @@ impl Socket {
         self.send_text(&message.to_string()).await;
     }
 
-    /// The next text message, or `None` once the socket has closed.
-    pub async fn receive_text(&mut self) -> Option<String> {
-        loop {
-            match tokio::time::timeout(PATIENCE, self.wire.next()).await.expect("a message comes in time") {
-                Some(Ok(Message::Text(text))) => return Some(text.to_string()),
-                Some(Ok(Message::Close(_)) | Err(_)) | None => return None,
-                Some(Ok(_)) => {}
+    pub async fn send_bytes(&mut self, bytes: Vec<u8>) {
+        _ = self.wire.send(Message::binary(bytes)).await;
+    }
+
+    /// The next frame that is no ping or pong, or `None` once the connection has ended.
+    pub async fn receive_frame(&mut self) -> Option<Message> {
+        let next = async {
+            loop {
+                match self.wire.next().await?.ok()? {
+                    Message::Ping(_) | Message::Pong(_) => {}
+                    frame => return Some(frame),
+                }
             }
-        }
+        };
+        in_time("a frame comes", next).await
     }
 
     /// The next message, or `null` once the socket has closed.
     pub async fn receive(&mut self) -> Value {
-        self.receive_text()
-            .await
-            .map_or(Value::Null, |text| serde_json::from_str(&text).expect("the message is JSON"))
+        match self.receive_frame().await {
+            Some(Message::Close(_)) | None => Value::Null,
+            Some(Message::Text(text)) => serde_json::from_str(&text).expect("the message is JSON"),
+            Some(frame) => panic!("{frame:?} is not text"),
+        }
+    }
+
+    /// Reads up to the close frame.
+    pub async fn close_code(&mut self) -> u16 {
+        let code = async {
+            loop {
+                if let Message::Close(frame) = self.receive_frame().await.expect("a close frame") {
+                    return frame.expect("it has a code").code.into();
+                }
+            }
+        };
+        in_time("the socket closes", code).await
     }
 
     pub async fn ask(&mut self, message: Value) -> Value {

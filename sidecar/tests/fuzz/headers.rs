@@ -1,8 +1,8 @@
 //! Any text in a header stays data, and no damaged token is let in.
 
+use graphql_tx_testkit::jwt::{self, SHARED_KEY};
 use graphql_tx_testkit::{Database, code};
-use jsonwebtoken::{EncodingKey, Header};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::{assert_unharmed, cases, launch, mutate};
 
@@ -29,30 +29,23 @@ async fn any_text_in_a_header_reaches_sql_unchanged_or_is_refused() {
             sidecar.request(&[("x-hasura-role", &role), (&name, &value)], json!({"query": QUERY})).await;
         assert_eq!(response["data"], expected);
     }
-    for line in sidecar.logs().split_inclusive('\n').filter(|line| line.ends_with('\n')) {
-        assert!(serde_json::from_str::<Value>(line).is_ok(), "a role has broken the log line {line}");
-    }
+    assert!(!sidecar.logged("transaction").is_empty(), "the roles are logged, and break no line");
 }
 
 #[tokio::test]
 async fn only_the_very_token_is_let_in_and_odd_claims_get_a_reason() {
-    const KEY: &str = "a shared key of more than 32 characters";
-    let secret = json!({"type": "HS256", "key": KEY, "claims_namespace_path": "$.app['hasura']"});
+    let secret = json!({"type": "HS256", "key": SHARED_KEY, "claims_namespace_path": "$.app['hasura']"});
     let launch = launch(&Database::new(WHOAMI).await).arguments(&["--jwt-secret", &secret.to_string()]);
     let sidecar = launch.start().await;
     let claims = json!({"exp": 99_999_999_999_u64, "nbf": 1, "app": {"hasura": {
         "x-hasura-default-role": "admin", "x-hasura-allowed-roles": ["admin"], "x-hasura-user-id": "ada"}}});
-    let sign = |claims: &Value| {
-        jsonwebtoken::encode(&Header::default(), claims, &EncodingKey::from_secret(KEY.as_bytes()).unwrap())
-            .unwrap()
-    };
-    let good = sign(&claims);
+    let good = jwt::sign(SHARED_KEY, &claims);
     let refusals =
         ["invalid-jwt", "jwt-invalid-claims", "jwt-missing-role-claims", "invalid-headers", "access-denied"];
     for mut random in cases(400) {
         let signed = random.bool();
         let token = match signed {
-            true => sign(&mutate::json(&mut random, &claims)),
+            true => jwt::sign(SHARED_KEY, &mutate::json(&mut random, &claims)),
             false => String::from_utf8_lossy(&mutate::bytes(&mut random, good.as_bytes())).into(),
         };
         let reply = sidecar

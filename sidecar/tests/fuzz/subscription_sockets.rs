@@ -1,25 +1,15 @@
 //! The sockets of subscriptions and of the Graph protocol.
 
-use futures_util::{SinkExt, StreamExt};
-use graphql_tx_testkit::{Database, PATIENCE, Sidecar, Socket};
+use graphql_tx_testkit::{Database, Socket};
 use serde_json::{Value, json};
 use tokio_tungstenite::tungstenite::Message;
 
 use crate::{SCHEMA, assert_unharmed, cases, launch, mutate};
 
-async fn connect(sidecar: &Sidecar, path: &str, subprotocol: &str) -> Socket {
-    Socket::connect(&sidecar.address, path, subprotocol, &[]).await.expect("the upgrade is accepted")
-}
-
-async fn next_frame(socket: &mut Socket) -> Message {
-    let frame = tokio::time::timeout(PATIENCE, socket.wire.next()).await.expect("a frame comes in time");
-    frame.and_then(Result::ok).expect("the socket does not break")
-}
-
 /// The type of the next message that is no keep-alive, or the code with which the socket closed.
 async fn next_event(socket: &mut Socket) -> String {
     loop {
-        let event = match next_frame(socket).await {
+        let event = match socket.receive_frame().await.expect("the socket does not break") {
             Message::Close(frame) => return frame.map(|frame| frame.code.to_string()).unwrap_or_default(),
             frame => serde_json::from_slice::<Value>(&frame.into_data()).expect("it is JSON")["type"].take(),
         };
@@ -35,7 +25,7 @@ async fn any_order_of_graphql_transport_ws_messages_gets_the_documented_answers(
     let sidecar = launch(&database).start().await;
     let mut inserted = 0;
     for mut random in cases(150) {
-        let mut socket = connect(&sidecar, "/v1/graphql", "graphql-transport-ws").await;
+        let mut socket = sidecar.upgrade("/v1/graphql", "graphql-transport-ws", &[]).await;
         let (mut acknowledged, mut live) = (false, [false; 4]);
         for _ in 0..12 {
             let id = random.usize(..live.len());
@@ -82,7 +72,7 @@ async fn any_order_of_graphql_transport_ws_messages_gets_the_documented_answers(
 #[tokio::test]
 async fn a_damaged_graphql_ws_message_leaves_the_socket_serving() {
     let sidecar = launch(&Database::new(SCHEMA).await).start().await;
-    let mut socket = connect(&sidecar, "/v1/graphql", "graphql-ws").await;
+    let mut socket = sidecar.upgrade("/v1/graphql", "graphql-ws", &[]).await;
     socket.send(json!({"type": "connection_init"})).await;
     // As graphql-js parses `{ author(limit: 1) { id } }`.
     let name = |value| json!({"kind": "Name", "value": value});
@@ -118,9 +108,9 @@ async fn a_damaged_graph_request_is_answered() {
     // Protobuf's field 1, and its length.
     let good = [&[0x0A, query.len() as u8], &query[..]].concat();
     let ask = async |request: Vec<u8>| {
-        let mut socket = connect(&sidecar, "/v1/graph", "graph-protocol").await;
-        socket.wire.send(Message::binary(request)).await.unwrap();
-        next_frame(&mut socket).await
+        let mut socket = sidecar.upgrade("/v1/graph", "graph-protocol", &[]).await;
+        socket.send_bytes(request).await;
+        socket.receive_frame().await.expect("the socket does not break")
     };
     assert!(String::from_utf8_lossy(&ask(good.clone()).await.into_data()).contains("Ada"));
     for mut random in cases(300) {

@@ -1,5 +1,6 @@
 //! Who may do what to a collection.
 
+use graphql_tx_testkit::jwt::{self, SHARED_KEY};
 use graphql_tx_testkit::{Database, Sidecar};
 use serde_json::{Value, json};
 
@@ -82,9 +83,11 @@ async fn without_metadata_a_token_gets_only_what_is_granted() {
     let access = json!([{"collection": "c", "roles": ["user"], "operations": ["read"]}]);
     let launch =
         launch(&Database::new(NOTES).await, json!({"collections": {"enabled": true, "access": access}}));
-    let sidecar =
-        launch.arguments(&["--jwt-secret", &jwt_secret(), "--admin-secret", "secret"]).start().await;
-    let token = bearer("ada", 600);
+    let sidecar = launch
+        .arguments(&["--jwt-secret", &jwt::secret(SHARED_KEY), "--admin-secret", "secret"])
+        .start()
+        .await;
+    let token = jwt::bearer(SHARED_KEY, "ada", 600);
     let trusted = [("X-Hasura-Admin-Secret", "secret"), ("X-Hasura-Role", "user")];
     for (headers, sees_everything) in [(&[("Authorization", token.as_str())][..], false), (&trusted, true)] {
         assert_eq!(outcome(sidecar.request(headers, call("read", json!({}))).await), json!([]));

@@ -1,6 +1,6 @@
 //! The collections' fields in the main schema.
 
-use graphql_tx_testkit::{Database, Sidecar, code};
+use graphql_tx_testkit::{Database, Sidecar, code, eventually};
 use serde_json::{Value, json};
 
 use crate::support::*;
@@ -144,8 +144,7 @@ async fn equality_is_found_by_the_index() {
         json!([{"_id": 7, "n": 7}, {"_id": 8, "n": 8}])
     );
     // A session reports its statistics when it ends.
-    sidecar.signal("TERM");
-    sidecar.exit_status().await;
+    sidecar.terminate().await;
     database
         .wait_for(
             "select idx_tup_read from pg_stat_user_indexes where indexrelname = 'document_body_idx'",
@@ -207,10 +206,7 @@ async fn they_appear_only_when_enabled_and_then_take_their_names() {
     assert_eq!(succeed(&sidecar, "{ read { id } }").await, json!({"read": []}));
     assert_eq!(database.text("select to_regnamespace('graphql_tx')").await, "");
     sidecar.launch.write("config", json!({"collections": {"enabled": true}}));
-    graphql_tx_testkit::eventually("collections are served", async || {
-        run(&sidecar, "read", json!({})).await == json!([])
-    })
-    .await;
+    eventually("collections are served", async || run(&sidecar, "read", json!({})).await == json!([])).await;
     let types = succeed(
         &sidecar,
         r#"{ a: __type(name: "JSON") { kind } b: __type(name: "DeleteInput") { inputFields { name } } }"#,

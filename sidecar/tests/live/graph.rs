@@ -1,7 +1,7 @@
 //! The Graph protocol, read and written with the protobuf project's own `Value`.
 
-use futures_util::{SinkExt, StreamExt};
-use graphql_tx_testkit::{Database, PATIENCE, Sidecar, Socket};
+use graphql_tx_testkit::jwt::{self, SHARED_KEY};
+use graphql_tx_testkit::{Database, Sidecar, Socket};
 use prost::Message as _;
 use prost_types::value::Kind;
 use serde_json::{Value, json};
@@ -42,9 +42,8 @@ fn to_json(value: prost_types::Value) -> Value {
 }
 
 async fn send_bytes(sidecar: &Sidecar, headers: &[(&str, &str)], bytes: Vec<u8>) -> Socket {
-    let socket = Socket::connect(&sidecar.address, "/v1/graph", "graph-protocol", headers).await;
-    let mut socket = socket.expect("the upgrade is accepted");
-    socket.wire.send(Message::binary(bytes)).await.expect("it is sent");
+    let mut socket = sidecar.upgrade("/v1/graph", "graph-protocol", headers).await;
+    socket.send_bytes(bytes).await;
     socket
 }
 
@@ -54,14 +53,8 @@ async fn send(sidecar: &Sidecar, headers: &[(&str, &str)], query: &str, subscrib
 
 /// The operation's name, and the data or the error's code.
 async fn receive(socket: &mut Socket) -> (String, Value) {
-    let next = async {
-        loop {
-            if let Message::Binary(bytes) = socket.wire.next().await.expect("a result").expect("a frame") {
-                return Reply::decode(bytes).expect("a Result");
-            }
-        }
-    };
-    let reply = tokio::time::timeout(PATIENCE, next).await.expect("it comes in time");
+    let Some(Message::Binary(bytes)) = socket.receive_frame().await else { panic!("no result came") };
+    let reply = Reply::decode(bytes).expect("a Result");
     let error = reply.error.map(|error| to_json(error)["extensions"]["code"].take());
     (reply.operation_name, error.xor(reply.data.map(to_json)).expect("data or an error"))
 }
@@ -77,13 +70,13 @@ async fn a_subscriber_hears_of_each_change_and_anyone_else_once() {
     for (query, subscribe) in [(create, true), (READ, false)] {
         let mut socket = send(&sidecar, &[], query, subscribe).await;
         assert_eq!(receive(&mut socket).await.1, expected);
-        assert_eq!(close_code(&mut socket).await, 1000);
+        assert_eq!(socket.close_code().await, 1000);
     }
     assert_eq!(receive(&mut subscriber).await.1, expected);
 
     sidecar.signal("TERM");
     assert_eq!(receive(&mut subscriber).await.1, "shutting-down");
-    assert_eq!(close_code(&mut subscriber).await, 1001);
+    assert_eq!(subscriber.close_code().await, 1001);
     assert!(sidecar.exit_status().await.success());
 }
 
@@ -101,7 +94,7 @@ async fn every_failure_is_a_result() {
         ),
     ] {
         assert_eq!(receive(&mut socket).await.1, expected);
-        assert_eq!(close_code(&mut socket).await, 1000);
+        assert_eq!(socket.close_code().await, 1000);
     }
 }
 
@@ -113,9 +106,10 @@ async fn it_needs_collections_and_credentials_that_last() {
 
     let access = json!([{"collection": "c", "roles": ["user"], "operations": ["read"]}]);
     let launch = launch(&database, json!({"collections": {"enabled": true, "access": access}}));
-    let sidecar = launch.arguments(&["--jwt-secret", &jwt_secret()]).start().await;
+    let sidecar = launch.arguments(&["--jwt-secret", &jwt::secret(SHARED_KEY)]).start().await;
     assert_eq!(receive(&mut send(&sidecar, &[], READ, false).await).await.1, "invalid-headers");
-    let mut socket = send(&sidecar, &[("Authorization", &bearer("ada", 5))], READ, true).await;
+    let mut socket =
+        send(&sidecar, &[("Authorization", &jwt::bearer(SHARED_KEY, "ada", 5))], READ, true).await;
     assert_eq!(receive(&mut socket).await.1, json!({"docs": []}));
     assert_eq!(receive(&mut socket).await.1, "invalid-jwt");
 }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use graphql_tx_testkit::jwt::{self, SHARED_KEY};
 use graphql_tx_testkit::{Database, eventually};
 use serde_json::json;
 
@@ -60,8 +61,8 @@ async fn it_outlives_a_migration_that_leaves_it_valid() {
 async fn it_ends_when_its_token_expires() {
     let database = Database::new(NOTES).await;
     let launch = launch(&database, never_polling()).metadata(own_notes());
-    let sidecar = launch.arguments(&["--jwt-secret", &jwt_secret()]).start().await;
-    let headers = json!({"Authorization": bearer("ada", 6)});
+    let sidecar = launch.arguments(&["--jwt-secret", &jwt::secret(SHARED_KEY)]).start().await;
+    let headers = json!({"Authorization": jwt::bearer(SHARED_KEY, "ada", 6)});
     let mut current = Client::subscribe(&sidecar, headers.clone(), BODIES).await;
     let mut legacy = Client::connect(&sidecar, LEGACY, headers).await;
     legacy.start("1", BODIES, json!({})).await;
@@ -82,7 +83,7 @@ async fn a_shutdown_waits_for_a_mutation_and_for_no_subscription() {
     blocker.execute("begin; select from note for update").await;
     let mut writer = Client::subscribe(&sidecar, json!({}), &set_body(1, "last")).await;
 
-    database.wait_for(BLOCKED, "1").await;
+    database.wait_until_blocked(1).await;
 
     sidecar.signal("TERM");
     assert_eq!(uninitialised.error().await, "shutting-down");

@@ -1,5 +1,6 @@
 //! The messages of the two subscription protocols.
 
+use graphql_tx_testkit::{Database, code};
 use serde_json::{Value, json};
 
 use crate::support::*;
@@ -20,7 +21,7 @@ async fn queries_mutations_and_subscriptions_run_on_both() {
         client.start("x", "{ nothing }", json!({})).await;
         assert_eq!(client.error().await, "validation-failed");
         client.start("x", "mutation { insert_note_one(object: {id: 1}) { id } }", json!({})).await;
-        assert_eq!(graphql_tx_testkit::code(&client.receive().await), "constraint-violation");
+        assert_eq!(code(&client.receive().await), "constraint-violation");
         assert_eq!(client.receive().await["type"], "complete");
 
         client.start("s", BODIES, json!({})).await;
@@ -66,9 +67,9 @@ async fn a_lost_client_takes_its_mutation_with_it() {
     blocker.execute("begin; select from note where id = 1 for update").await;
     let client = Client::subscribe(&sidecar, json!({}), &set_body(1, "lost")).await;
 
-    database.wait_for(BLOCKED, "1").await;
+    database.wait_until_blocked(1).await;
     drop(client);
-    database.wait_for(BLOCKED, "0").await;
+    database.wait_until_blocked(0).await;
     blocker.execute("rollback").await;
     assert_eq!(database.text("select body from note where id = 1 for update").await, "one");
 }
@@ -110,7 +111,7 @@ async fn the_newer_protocol_closes_with_its_codes() {
     let mut silent = Client::open(&sidecar, CURRENT).await;
     let init = json!({"type": "connection_init"});
     let subscribe = json!({"type": "subscribe", "id": "1", "payload": {"query": BODIES}});
-    for (messages, code) in [
+    for (messages, expected) in [
         (vec![subscribe.clone()], 4401),
         (vec![init.clone(), init.clone()], 4429),
         (vec![init.clone(), subscribe.clone(), subscribe], 4409),
@@ -122,7 +123,7 @@ async fn the_newer_protocol_closes_with_its_codes() {
         for message in &messages {
             client.socket.send(message.clone()).await;
         }
-        assert_eq!(client.close_code().await, code, "{messages:?}");
+        assert_eq!(client.close_code().await, expected, "{messages:?}");
     }
     let pong = Client::open(&sidecar, CURRENT).await.ask(json!({"type": "ping", "payload": {"n": 1}})).await;
     assert_eq!(pong, json!({"type": "pong", "payload": {"n": 1}}));
@@ -131,7 +132,7 @@ async fn the_newer_protocol_closes_with_its_codes() {
 
 #[tokio::test]
 async fn wrong_credentials_close_the_socket() {
-    let database = graphql_tx_testkit::Database::new(NOTES).await;
+    let database = Database::new(NOTES).await;
     let sidecar = launch(&database, json!({})).arguments(&["--admin-secret", "right"]).start().await;
     for protocol in [CURRENT, LEGACY] {
         Client::connect(&sidecar, protocol, json!({"x-hasura-admin-secret": "right"})).await;

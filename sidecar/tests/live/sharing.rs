@@ -122,9 +122,9 @@ async fn blocked_subscriptions_take_a_fifth_of_the_pool() {
     }
     wait_for_subscriptions(&sidecar, 20).await;
 
-    database.wait_for(BLOCKED, "2").await;
+    database.wait_until_blocked(2).await;
     assert_eq!(succeed(&sidecar, "{ other { id } }").await, json!({"other": []}));
-    assert_eq!(database.text(BLOCKED).await, "2");
+    assert_eq!(database.blocked().await, 2);
     drop(client);
-    database.wait_for(BLOCKED, "0").await;
+    database.wait_until_blocked(0).await;
 }

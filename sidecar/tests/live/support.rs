@@ -1,19 +1,13 @@
-use std::time::SystemTime;
+//! The notes that these tests share, and a client of the subscription protocols.
 
-use futures_util::StreamExt;
-use graphql_tx_testkit::{Database, Launch, PATIENCE, Server, Sidecar, Socket, eventually};
-use jsonwebtoken::{EncodingKey, Header};
+use graphql_tx_testkit::{Database, Launch, Server, Sidecar, Socket, in_time};
 use serde_json::{Value, json};
-use tokio_tungstenite::tungstenite::Message;
 
 pub const CURRENT: &str = "graphql-transport-ws";
 pub const LEGACY: &str = "graphql-ws";
 pub const NOTES: &str = "create table note (id int primary key, owner text, body text);
     insert into note values (1, 'ada', 'one'), (2, 'bob', 'two');";
 pub const BODIES: &str = "subscription { note(order_by: {id: asc}) { body } }";
-pub const BLOCKED: &str =
-    "select count(*) from pg_stat_activity where datname = current_database() and wait_event_type = 'Lock'";
-const JWT_KEY: &str = "a shared key of more than 32 characters";
 
 /// With these settings, only a commit through the sidecar can bring an update.
 pub fn never_polling() -> Value {
@@ -62,19 +56,6 @@ pub fn user(id: &str) -> Value {
     json!({"X-Hasura-Role": "user", "X-Hasura-User-Id": id})
 }
 
-pub fn jwt_secret() -> String {
-    json!({"type": "HS256", "key": JWT_KEY}).to_string()
-}
-
-pub fn bearer(user: &str, seconds_left: u64) -> String {
-    let now = SystemTime::UNIX_EPOCH.elapsed().expect("it is after 1970").as_secs();
-    let claims = json!({"exp": now + seconds_left, "https://hasura.io/jwt/claims": {
-        "x-hasura-allowed-roles": ["user"], "x-hasura-default-role": "user", "x-hasura-user-id": user,
-    }});
-    let key = EncodingKey::from_secret(JWT_KEY.as_bytes()).expect("a key");
-    format!("Bearer {}", jsonwebtoken::encode(&Header::default(), &claims, &key).expect("a token"))
-}
-
 pub fn set_body(id: u32, body: &str) -> String {
     format!("mutation {{ update_note_by_pk(pk_columns: {{id: {id}}}, _set: {{body: \"{body}\"}}) {{ id }} }}")
 }
@@ -90,9 +71,8 @@ pub async fn succeed(sidecar: &Sidecar, document: &str) -> Value {
     response["data"].take()
 }
 
-pub async fn wait_for_subscriptions(sidecar: &Sidecar, count: usize) {
-    let line = format!("graphql_tx_subscriptions {count}");
-    eventually(&line, async || sidecar.ops("/metrics").await.1.lines().any(|it| it == line)).await;
+pub async fn wait_for_subscriptions(sidecar: &Sidecar, count: u32) {
+    sidecar.wait_for_metric("graphql_tx_subscriptions", count).await;
 }
 
 /// A client of either subscription protocol.
@@ -104,8 +84,7 @@ pub struct Client {
 impl Client {
     /// Has sent nothing yet.
     pub async fn open(sidecar: &Sidecar, protocol: &'static str) -> Self {
-        let socket = Socket::connect(&sidecar.address, "/v1/graphql", protocol, &[]).await;
-        Self { socket: socket.expect("the upgrade is accepted"), protocol }
+        Self { socket: sidecar.upgrade("/v1/graphql", protocol, &[]).await, protocol }
     }
 
     pub async fn connect(sidecar: &Sidecar, protocol: &'static str, headers: Value) -> Self {
@@ -143,7 +122,7 @@ impl Client {
                 }
             }
         };
-        tokio::time::timeout(PATIENCE, next).await.expect("a message comes in time")
+        in_time("a message comes", next).await
     }
 
     pub async fn data(&mut self) -> Value {
@@ -161,19 +140,6 @@ impl Client {
     }
 
     pub async fn close_code(&mut self) -> u16 {
-        close_code(&mut self.socket).await
+        self.socket.close_code().await
     }
-}
-
-/// Reads up to the close frame.
-pub async fn close_code(socket: &mut Socket) -> u16 {
-    let frame = async {
-        loop {
-            if let Message::Close(frame) = socket.wire.next().await.expect("a close frame").expect("a frame")
-            {
-                return frame.expect("it has a code").code.into();
-            }
-        }
-    };
-    tokio::time::timeout(PATIENCE, frame).await.expect("the socket closes in time")
 }

@@ -1,4 +1,5 @@
-use graphql_tx_testkit::{Socket, code, eventually};
+use graphql_tx_testkit::jwt::SHARED_KEY;
+use graphql_tx_testkit::{code, eventually, jwt};
 use serde_json::json;
 
 use crate::support::*;
@@ -41,8 +42,8 @@ async fn sql_sees_the_session_variables_but_not_the_secret() {
 async fn headers_cannot_raise_the_rights_of_a_token_or_of_nobody() {
     let launch =
         launch_with_permissions(&bank().await).config(json!({"auth": {"unauthorizedRole": "anonymous"}}));
-    let sidecar = launch.arguments(&["--jwt-secret", &jwt_secret(SHARED_KEY)]).start().await;
-    let token = bearer(SHARED_KEY, &claims("ada", 600));
+    let sidecar = launch.arguments(&["--jwt-secret", &jwt::secret(SHARED_KEY)]).start().await;
+    let token = jwt::bearer(SHARED_KEY, "ada", 600);
     let ada = ("Authorization", token.as_str());
 
     assert_eq!(owners(&sidecar, &[ada, ("X-Hasura-User-Id", "bob")]).await, "ada");
@@ -50,7 +51,7 @@ async fn headers_cannot_raise_the_rights_of_a_token_or_of_nobody() {
     assert_eq!(owners(&sidecar, &[("X-Hasura-Role", "admin")]).await, "validation-failed");
     assert_eq!(sidecar.query("{ account_by_pk(id: 2) { id } }").await["data"]["account_by_pk"]["id"], 2);
 
-    let mut socket = Socket::connect(&sidecar.address, "/v1/graphql", "graphql-tx", &[ada]).await.unwrap();
+    let mut socket = sidecar.upgrade("/v1/graphql", "graphql-tx", &[ada]).await;
     socket.init(json!({"headers": {"X-Hasura-User-Id": "bob"}})).await;
     assert_eq!(socket.data("{ account { owner } }").await, json!({"account": [{"owner": "ada"}]}));
 }
@@ -59,10 +60,10 @@ async fn headers_cannot_raise_the_rights_of_a_token_or_of_nobody() {
 async fn a_token_that_expires_takes_its_open_transaction_with_it() {
     let database = bank().await;
     let sidecar = launch_with_permissions(&database)
-        .arguments(&["--jwt-secret", &jwt_secret(SHARED_KEY)])
+        .arguments(&["--jwt-secret", &jwt::secret(SHARED_KEY)])
         .start()
         .await;
-    let headers = json!({"headers": {"Authorization": bearer(SHARED_KEY, &claims("ada", 5))}});
+    let headers = json!({"headers": {"Authorization": jwt::bearer(SHARED_KEY, "ada", 5)}});
     let mut socket = sidecar.begin(headers.clone()).await;
     socket.data(&deposit(1, 5)).await;
 
@@ -75,15 +76,15 @@ async fn a_token_that_expires_takes_its_open_transaction_with_it() {
 
 #[tokio::test]
 async fn a_rotated_jwt_secret_takes_over_and_a_broken_one_does_not() {
-    let launch = launch_with_permissions(&bank().await).file("jwt-secret-file", jwt_secret(SHARED_KEY));
+    let launch = launch_with_permissions(&bank().await).file("jwt-secret-file", jwt::secret(SHARED_KEY));
     let sidecar = launch.start().await;
     let next_key = SHARED_KEY.to_uppercase();
-    let ask = async |key| owners(&sidecar, &[("Authorization", &bearer(key, &claims("ada", 600)))]).await;
+    let ask = async |key| owners(&sidecar, &[("Authorization", &jwt::bearer(key, "ada", 600))]).await;
 
-    launch.write("jwt-secret-file", jwt_secret("short"));
+    launch.write("jwt-secret-file", jwt::secret("short"));
     eventually("the edit is refused", async || sidecar.status().await["reloadError"].is_string()).await;
     assert_eq!(ask(SHARED_KEY).await, "ada");
-    launch.write("jwt-secret-file", jwt_secret(&next_key));
+    launch.write("jwt-secret-file", jwt::secret(&next_key));
     eventually("the new key works", async || ask(&next_key).await == "ada").await;
     assert_eq!(ask(SHARED_KEY).await, "invalid-jwt");
 }
@@ -100,8 +101,8 @@ async fn without_metadata_a_token_sees_only_what_its_postgres_role_may() {
         ))
         .await;
     let launch =
-        launch(&database).arguments(&["--jwt-secret", &jwt_secret(SHARED_KEY), "--admin-secret", SECRET.1]);
-    let token = bearer(SHARED_KEY, &claims("bob", 600));
+        launch(&database).arguments(&["--jwt-secret", &jwt::secret(SHARED_KEY), "--admin-secret", SECRET.1]);
+    let token = jwt::bearer(SHARED_KEY, "bob", 600);
     let bob = [("Authorization", token.as_str())];
     assert_eq!(owners(&launch.start().await, &bob).await, "validation-failed");
 

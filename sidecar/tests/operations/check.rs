@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use graphql_tx_config::files::to_yaml;
-use graphql_tx_testkit::{eventually, free_port};
+use graphql_tx_testkit::{eventually, free_port, jwt, run_on};
 use serde_json::json;
 use tempfile::TempDir;
 
@@ -69,7 +69,7 @@ async fn check_fails_on_a_problem_and_on_a_notice_only_if_strict() {
     let (database, (folder, path)) = (bank().await, project());
     let (check, strict) = (["check", "--metadata", &path], ["check", "--metadata", &path, "--strict"]);
     assert_eq!(
-        run_on(&database, &strict).await.output(),
+        run_on(BINARY, &database, &strict).await.output(),
         "ok: the settings and the metadata fit the database\n"
     );
 
@@ -78,12 +78,12 @@ async fn check_fails_on_a_problem_and_on_a_notice_only_if_strict() {
         "metadata/remote_schemas.yaml",
         "- {name: billing, definition: {url_from_env: BILLING}}",
     );
-    let noticed = run_on(&database, &check).await.output();
+    let noticed = run_on(BINARY, &database, &check).await.output();
     assert!(noticed.starts_with("notice: ") && noticed.contains("billing"), "{noticed}");
-    run_on(&database, &strict).await.fails_with("would not be served");
+    run_on(BINARY, &database, &strict).await.fails_with("would not be served");
 
     database.execute("alter table account rename to ledger").await;
-    let ran = run_on(&database, &check).await;
+    let ran = run_on(BINARY, &database, &check).await;
     ran.fails_with("would not be served");
     assert!(
         ran.stdout.lines().any(|line| line.starts_with("problem: ") && line.contains("account")),
@@ -100,17 +100,19 @@ async fn check_names_a_bad_setting_secret_file_or_database() {
     for (flag, value, cause) in [
         ("--config", format!("{path}/settings.yaml"), "it is spelt maxConnections"),
         ("--metadata", format!("{path}/missing.json"), "missing.json"),
-        ("--jwt-secret", jwt_secret("short"), "at least 32 characters"),
+        ("--jwt-secret", jwt::secret("short"), "at least 32 characters"),
         ("--database-url", away, "refused"),
     ] {
-        run_on(&database, &["check", flag, &value]).await.fails_with(cause);
+        run_on(BINARY, &database, &["check", flag, &value]).await.fails_with(cause);
     }
 }
 
 #[tokio::test]
 async fn schema_prints_what_a_role_sees() {
     let (database, (_folder, path)) = (bank().await, project());
-    let sdl = async |role| run_on(&database, &["schema", "--metadata", &path, "--role", role]).await.output();
+    let sdl = async |role| {
+        run_on(BINARY, &database, &["schema", "--metadata", &path, "--role", role]).await.output()
+    };
     let (admin, user, anonymous) = (sdl("admin").await, sdl("user").await, sdl("anonymous").await);
     assert!(admin.contains("delete_account("), "{admin}");
     assert!(user.contains("update_account(") && !user.contains("delete_account"), "{user}");
@@ -119,6 +121,6 @@ async fn schema_prints_what_a_role_sees() {
         "{anonymous}"
     );
 
-    let misspelt = run_on(&database, &["schema", "--metadata", &path, "--role", "usr"]).await;
+    let misspelt = run_on(BINARY, &database, &["schema", "--metadata", &path, "--role", "usr"]).await;
     assert_eq!(misspelt.stderr, "notice: the role \"usr\" can query nothing\n");
 }

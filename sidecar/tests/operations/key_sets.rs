@@ -7,7 +7,7 @@ use axum::{Json, Router};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64;
 use futures_util::future::join_all;
-use graphql_tx_testkit::{Sidecar, eventually};
+use graphql_tx_testkit::{Sidecar, eventually, jwt, serve};
 use ring::rand::SystemRandom;
 use ring::signature::{Ed25519KeyPair, KeyPair};
 use serde_json::{Value, json};
@@ -34,7 +34,7 @@ impl SigningKey {
 
     /// "ada" if the sidecar takes a token of this key, or else the error's code.
     async fn try_on(&self, sidecar: &Sidecar) -> String {
-        let parts = [json!({"alg": "EdDSA", "kid": self.id}), claims("ada", 600)];
+        let parts = [json!({"alg": "EdDSA", "kid": self.id}), jwt::claims("ada", 600)];
         let message = parts.map(|part| BASE64.encode(part.to_string())).join(".");
         let token = format!("Bearer {message}.{}", BASE64.encode(self.pair.sign(message.as_bytes())));
         owners(sidecar, &[("Authorization", &token)]).await

@@ -1,20 +1,14 @@
 use std::collections::BTreeSet;
 
-use graphql_tx_testkit::{Launch, Sidecar, code, eventually, free_port};
+use graphql_tx_testkit::{Launch, Sidecar, code, eventually, free_port, jwt};
 use serde_json::{Value, json};
 
 use crate::support::*;
 use crate::traces::Collector;
 
 async fn transaction_lines(sidecar: &Sidecar, count: usize) -> Vec<Value> {
-    let lines = || {
-        let logs = sidecar.logs();
-        let whole = logs.split_inclusive('\n').filter(|line| line.ends_with('\n'));
-        let lines = whole.map(|line| serde_json::from_str::<Value>(line).expect("every line is JSON"));
-        lines.filter(|line| line["message"] == "transaction").collect::<Vec<_>>()
-    };
-    eventually("the transactions are logged", async || lines().len() >= count).await;
-    lines()
+    eventually("the transactions are logged", async || sidecar.logged("transaction").len() >= count).await;
+    sidecar.logged("transaction")
 }
 
 #[tokio::test]
@@ -60,8 +54,7 @@ async fn the_transaction_lines_can_be_turned_off_alone() {
     let launch = launch(&bank().await).variable("GRAPHQL_TX_LOG", "info,graphql_tx::transactions=off");
     let mut sidecar = launch.start().await;
     sidecar.begin(json!({})).await.commit().await;
-    sidecar.signal("TERM");
-    sidecar.exit_status().await;
+    sidecar.terminate().await;
     assert!(
         sidecar.logs().contains("shutting down") && !sidecar.logs().contains("committed"),
         "{}",
@@ -91,16 +84,15 @@ async fn metrics_count_outcomes_and_show_live_state() {
         ("database_up", 1.0),
         ("reload_failed", 0.0),
     ] {
-        assert_eq!(metric(&sidecar, &format!("graphql_tx_{series}")).await, expected, "{series}");
+        assert_eq!(sidecar.metric(&format!("graphql_tx_{series}")).await, Some(expected), "{series}");
     }
     for series in
         ["transaction_oldest_age_seconds", r#"pool_connections{state="used"}"#, "pool_wait_seconds_count"]
     {
-        assert!(metric(&sidecar, &format!("graphql_tx_{series}")).await > 0.0, "{series}");
+        assert!(sidecar.metric(&format!("graphql_tx_{series}")).await > Some(0.0), "{series}");
     }
     open.commit().await;
-    eventually("nothing is open", async || metric(&sidecar, "graphql_tx_transactions_open").await == 0.0)
-        .await;
+    sidecar.wait_for_metric("graphql_tx_transactions_open", 0).await;
 }
 
 #[tokio::test]
@@ -133,7 +125,7 @@ async fn a_planted_secret_appears_nowhere() {
         let launch = Launch::new(BINARY, &with_password(url)).arguments(&["--admin-secret", PLANTED]);
         collector.attach(launch.variable("GRAPHQL_TX_LOG", "trace")).await
     };
-    let shared_key = base(database.url()).await.file("jwt-secret-file", jwt_secret(PLANTED)).start().await;
+    let shared_key = base(database.url()).await.file("jwt-secret-file", jwt::secret(PLANTED)).start().await;
     let key_set =
         base(database.url()).await.file("jwt-secret-file", json!({"jwk_url": nowhere})).start().await;
     let webhook =
@@ -160,7 +152,7 @@ async fn a_planted_secret_appears_nowhere() {
     drop(socket);
 
     let mut seen = Vec::new();
-    let (wrong, token) = (format!("{PLANTED}!"), bearer(SHARED_KEY, &claims(PLANTED, 600)));
+    let (wrong, token) = (format!("{PLANTED}!"), jwt::bearer(jwt::SHARED_KEY, PLANTED, 600));
     for mut sidecar in [shared_key, key_set, webhook, no_database] {
         for header in
             [headers[0], (headers[0].0, &wrong), ("Authorization", &token), ("Authorization", PLANTED)]
@@ -170,8 +162,7 @@ async fn a_planted_secret_appears_nowhere() {
         for path in ["/metrics", "/status", "/readyz"] {
             seen.push(sidecar.ops(path).await.1);
         }
-        sidecar.signal("TERM");
-        sidecar.exit_status().await;
+        sidecar.terminate().await;
         seen.push(sidecar.logs());
     }
     seen.push(format!("{:?}", collector.received()));

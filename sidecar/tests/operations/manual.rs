@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use graphql_tx_engine::Code;
-use graphql_tx_testkit::{Database, Launch, free_port};
+use graphql_tx_testkit::{Database, free_port};
 use serde_json::{Value, json};
 
-const BINARY: &str = env!("CARGO_BIN_EXE_graphql-tx");
+use crate::support::{BINARY, launch};
 
 fn in_project(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
@@ -27,7 +27,7 @@ fn pages() -> Vec<PathBuf> {
         .collect()
 }
 
-async fn bank() -> Database {
+async fn example_bank() -> Database {
     Database::new(&read(&in_project("examples/bank/schema.sql"))).await
 }
 
@@ -53,8 +53,8 @@ fn the_demo_commits_one_transfer_rolls_one_back_and_cleans_up() {
 
 #[tokio::test]
 async fn every_graphql_tx_command_of_the_manual_runs() {
-    let database = bank().await;
-    let sidecar = Launch::new(BINARY, &database.url()).start().await;
+    let database = example_bank().await;
+    let sidecar = launch(&database).start().await;
     sidecar.begin(json!({"idempotency_key": "so that the schema graphql_tx exists"})).await.commit().await;
     let folder = tempfile::tempdir().unwrap();
     std::fs::create_dir(folder.path().join("hasura")).unwrap();
@@ -108,9 +108,9 @@ async fn every_graphql_tx_command_of_the_manual_runs() {
 
 #[tokio::test]
 async fn the_protocols_transcript_is_true() {
-    let database = bank().await;
+    let database = example_bank().await;
     database.execute("delete from account where id = 2").await;
-    let sidecar = Launch::new(BINARY, &database.url()).start().await;
+    let sidecar = launch(&database).start().await;
     let (mut socket, mut replies) = (sidecar.socket().await, 0);
     for line in read(&in_project("docs/protocol.md")).lines() {
         if let Some(message) = line.strip_prefix("    > ") {

@@ -1,9 +1,10 @@
-use graphql_tx_testkit::{Cut, Link, Sidecar, free_port};
+use graphql_tx_testkit::{Cut, Launch, Link, Ran, Sidecar, free_port, run};
 
 use crate::support::*;
 
 async fn script(sidecar: &Sidecar, lines: &[&str]) -> Ran {
-    run(&["shell"], &[("GRAPHQL_TX_URL", &sidecar.url("/v1/graphql"))], lines.join("\n").as_bytes()).await
+    run(BINARY, &["shell"], &[("GRAPHQL_TX_URL", &sidecar.url("/v1/graphql"))], lines.join("\n").as_bytes())
+        .await
 }
 
 #[tokio::test]
@@ -67,21 +68,20 @@ async fn inside_a_pod_it_needs_no_flags() {
         "\u{FEFF}{ account { owner } }\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
     let as_bob = ["shell", "--role", "user", "-H", "X-Hasura-User-Id: bob"];
     assert_eq!(
-        run(&as_bob, &pod, &from_powershell).await.output(),
+        run(BINARY, &as_bob, &pod, &from_powershell).await.output(),
         "{\"data\":{\"account\":[{\"owner\":\"bob\"}]}}\n"
     );
-    run(&["shell"], &pod[..1], b"begin").await.fails_with("access-denied");
+    run(BINARY, &["shell"], &pod[..1], b"begin").await.fails_with("access-denied");
 }
 
 #[tokio::test]
 async fn a_lost_server_or_commit_reply_is_told_as_it_is() {
     let nobody = format!("ws://127.0.0.1:{}", free_port());
-    run(&["shell", "--url", &nobody], &[], b"begin").await.fails_with("cannot connect to 127.0.0.1");
+    run(BINARY, &["shell", "--url", &nobody], &[], b"begin").await.fails_with("cannot connect to 127.0.0.1");
 
     let database = bank().await;
     let link = Link::to(database.server.port).await;
-    let url = format!("postgres://postgres@{}/{}?sslmode=disable", link.address(), database.name);
-    let sidecar = graphql_tx_testkit::Launch::new(BINARY, &url).start().await;
+    let sidecar = Launch::new(BINARY, &link.url(&database.name)).start().await;
     link.cut_at("COMMIT", Cut::Before);
     let ran = script(&sidecar, &[&deposit(1, 5)]).await;
     assert_eq!((ran.code, ran.stdout.as_str()), (Some(1), ""), "{ran:?}");

@@ -1,10 +1,7 @@
-use graphql_tx_testkit::{Database, Socket};
+use graphql_tx_testkit::{Database, Socket, run_on};
 use serde_json::{Value, json};
 
 use crate::support::*;
-
-const BLOCKED: &str =
-    "select count(*) from pg_stat_activity where datname = current_database() and wait_event_type = 'Lock'";
 
 fn patient() -> Value {
     json!({"transactions": {"lockTimeout": "5m", "statementTimeout": "5m", "idleTimeout": "5m"}})
@@ -13,7 +10,7 @@ fn patient() -> Value {
 /// Those that hold or want a lock, which leaves out the sidecars' own polling.
 async fn writers(database: &Database) -> Vec<Value> {
     let open: Vec<Value> =
-        serde_json::from_str(&run_on(database, &["top", "--json"]).await.output()).expect("JSON");
+        serde_json::from_str(&run_on(BINARY, database, &["top", "--json"]).await.output()).expect("JSON");
     open.into_iter().filter(|open| open["lockedTables"] == json!(["account"])).collect()
 }
 
@@ -24,26 +21,26 @@ fn id(open: &Value) -> &str {
 #[tokio::test]
 async fn top_shows_who_blocks_whom_across_pods_and_aborts_the_holder() {
     let database = bank().await;
-    assert_eq!(run_on(&database, &["top"]).await.output(), "no transaction is open\n");
+    assert_eq!(run_on(BINARY, &database, &["top"]).await.output(), "no transaction is open\n");
     let pod = |name| launch(&database).config(patient()).arguments(&["--instance", name]);
     let (first, second) = (pod("shop-a").start().await, pod("shop-b").start().await);
     let mut holder = first.begin(json!({"headers": {"X-Hasura-User-Id": "confidential"}})).await;
     holder.data(&deposit(1, 5)).await;
     let mut waiter = second.begin(json!({})).await;
     waiter.send(Socket::execute_message(&deposit(1, 20))).await;
-    database.wait_for(BLOCKED, "1").await;
+    database.wait_until_blocked(1).await;
 
     let open = writers(&database).await;
     let summary: Vec<_> = open.iter().map(|it| json!([it["pod"], it["state"], it["blockedBy"]])).collect();
     assert_eq!(summary, [json!(["shop-a", "idle", []]), json!(["shop-b", "blocked", [id(&open[0])]])]);
     assert!(open[0]["ageSeconds"].as_f64() > open[1]["ageSeconds"].as_f64());
-    let table = run_on(&database, &["top"]).await.output();
+    let table = run_on(BINARY, &database, &["top"]).await.output();
     let row: Vec<_> =
         table.lines().find(|row| row.starts_with(id(&open[1]))).unwrap().split_whitespace().collect();
     assert_eq!((row[1], &row[3..]), ("shop-b", &["blocked", id(&open[0]), "account"][..]));
     assert!(!table.contains("confidential"));
 
-    run_on(&database, &["top", "--abort", id(&open[0])]).await.output();
+    run_on(BINARY, &database, &["top", "--abort", id(&open[0])]).await.output();
     assert_eq!(waiter.receive().await["type"], "data");
     waiter.commit().await;
     assert_eq!(holder.try_commit().await["type"], "error");
@@ -58,13 +55,15 @@ async fn abort_spares_other_programs_later_transactions_and_commits() {
     psql.execute("begin; update account set balance = 0 where id = 1").await;
     let mut socket = sidecar.begin(json!({})).await;
     socket.send(Socket::execute_message(&deposit(1, 5))).await;
-    database.wait_for(BLOCKED, "1").await;
+    database.wait_until_blocked(1).await;
 
     let open = writers(&database).await;
     assert_eq!((&open[0]["pod"], &open[1]["blockedBy"]), (&Value::Null, &json!([id(&open[0])])));
-    run_on(&database, &["top", "--abort", id(&open[0])]).await.fails_with("another program");
+    run_on(BINARY, &database, &["top", "--abort", id(&open[0])]).await.fails_with("another program");
     let earlier_on_that_backend = format!("{}-000000", open[1]["pid"]);
-    run_on(&database, &["top", "--abort", &earlier_on_that_backend]).await.fails_with("no open transaction");
+    run_on(BINARY, &database, &["top", "--abort", &earlier_on_that_backend])
+        .await
+        .fails_with("no open transaction");
     psql.execute("commit").await;
     assert_eq!(socket.receive().await["type"], "data");
     socket.commit().await;
@@ -80,8 +79,8 @@ async fn abort_spares_other_programs_later_transactions_and_commits() {
     let mut socket = sidecar.begin(json!({})).await;
     socket.data(&deposit(2, 5)).await;
     socket.send(json!({"type": "commit"})).await;
-    database.wait_for(BLOCKED, "1").await;
-    run_on(&database, &["top", "--abort", id(&writers(&database).await[0])])
+    database.wait_until_blocked(1).await;
+    run_on(BINARY, &database, &["top", "--abort", id(&writers(&database).await[0])])
         .await
         .fails_with("is committing");
     psql.execute("select pg_advisory_unlock(1)").await;

@@ -3,7 +3,7 @@ use std::sync::{Arc, Mutex};
 use axum::Router;
 use axum::body::Bytes;
 use axum::routing::post;
-use graphql_tx_testkit::{Launch, Sidecar, Socket, code, eventually, free_port};
+use graphql_tx_testkit::{Launch, Sidecar, Socket, code, eventually, free_port, serve};
 use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceRequest;
 use opentelemetry_proto::tonic::common::v1::{KeyValue, any_value};
 use opentelemetry_proto::tonic::trace::v1::{ResourceSpans, Span, status::StatusCode};
@@ -119,13 +119,10 @@ async fn http_and_upgrade_headers_join_the_trace_and_shutdown_flushes_it() {
     let unsampled = traceparent(4).replace("-01", "-00");
     sidecar.request(&[("traceparent", &unsampled)], json!({"query": deposit(1, 1)})).await;
     let parent = traceparent(3);
-    let socket =
-        Socket::connect(&sidecar.address, "/v1/graphql", "graphql-tx", &[("traceparent", &parent)]).await;
-    let mut socket = socket.unwrap();
+    let mut socket = sidecar.upgrade("/v1/graphql", "graphql-tx", &[("traceparent", &parent)]).await;
     socket.init(json!({})).await;
     socket.commit().await;
-    sidecar.signal("TERM");
-    assert!(sidecar.exit_status().await.success());
+    sidecar.terminate().await;
 
     assert_eq!(collector.tree(1).await.1, "transaction(pool_wait BEGIN mutation COMMIT)");
     assert_eq!(collector.tree(2).await.1, "query()");
@@ -142,8 +139,7 @@ async fn the_standard_variables_turn_traces_off() {
     for (name, value) in [("OTEL_SDK_DISABLED", "true"), ("OTEL_TRACES_EXPORTER", "none")] {
         let mut sidecar = collector.attach(launch(&database)).await.variable(name, value).start().await;
         depositing(&sidecar, 1).await.commit().await;
-        sidecar.signal("TERM");
-        sidecar.exit_status().await;
+        sidecar.terminate().await;
         assert_eq!(collector.received(), []);
     }
 }
@@ -161,11 +157,10 @@ async fn a_dead_or_hung_collector_holds_up_neither_commits_nor_shutdown() {
             depositing(&sidecar, 1).await.commit().await;
         }
         if is_dead {
-            let counted = async || metric(&sidecar, "graphql_tx_spans_unexported_total").await > 0.0;
+            let counted = async || sidecar.metric("graphql_tx_spans_unexported_total").await > Some(0.0);
             eventually("lost spans are counted", counted).await;
         }
-        sidecar.signal("TERM");
-        assert!(sidecar.exit_status().await.success());
+        sidecar.terminate().await;
         assert_eq!(sidecar.logs().matches("does not take spans").count(), usize::from(is_dead));
     }
     assert_eq!(database.text(BALANCES).await, "140,100");

@@ -2,7 +2,7 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::get;
 use axum::{Json, Router};
-use graphql_tx_testkit::{Launch, code, free_port};
+use graphql_tx_testkit::{Launch, code, free_port, serve};
 use serde_json::{Value, json};
 
 use crate::support::*;

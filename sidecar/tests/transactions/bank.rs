@@ -21,8 +21,6 @@ pub const SCHEMA: &str = "
 
 pub const BALANCES: &str = "select string_agg(balance::text, ' ' order by id) from account";
 pub const ENTRIES: &str = "select string_agg(id::text, ' ' order by id) from entry";
-pub const WAITING: &str = "select count(*) from pg_stat_activity
-    where datname = current_database() and (wait_event_type = 'Lock' or wait_event = 'PgSleep')";
 
 pub struct Bank {
     pub database: Database,
@@ -40,7 +38,7 @@ impl Bank {
     pub async fn open_over_link(settings: Value) -> (Self, Link) {
         let database = Database::new(SCHEMA).await;
         let link = Link::to(database.server.port).await;
-        let sidecar = launch(&url_over(&link, &database), settings).start().await;
+        let sidecar = launch(&link.url(&database.name), settings).start().await;
         (Self { database, sidecar }, link)
     }
 
@@ -61,10 +59,6 @@ impl Bank {
 
 pub fn launch(url: &str, settings: Value) -> Launch {
     Launch::new(BINARY, url).config(settings)
-}
-
-pub fn url_over(link: &Link, database: &Database) -> String {
-    format!("postgres://postgres@{}/{}", link.address(), database.name)
 }
 
 pub fn deposit(account: i32, amount: i32) -> String {

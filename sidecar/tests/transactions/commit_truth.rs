@@ -3,7 +3,7 @@
 use graphql_tx_testkit::{Cut, code};
 use serde_json::{Value, json};
 
-use crate::bank::{Bank, ENTRIES, ENTRY_OF_NO_ACCOUNT, WAITING, add_entry};
+use crate::bank::{Bank, ENTRIES, ENTRY_OF_NO_ACCOUNT, add_entry};
 
 #[tokio::test]
 async fn a_deferred_constraint_fails_the_commit() {
@@ -68,7 +68,7 @@ async fn neither_a_lost_client_nor_a_deadline_cancels_a_commit() {
         socket.data(&add_entry(id)).await;
         socket.send(json!({"type": "commit"})).await;
     }
-    bank.database.wait_for(WAITING, "3").await;
+    bank.database.wait_until_blocked(3).await;
     drop(leaver);
     for _ in 0..51 {
         flooder.send_text(&" ".repeat(1_000_000)).await;

@@ -3,7 +3,7 @@
 use graphql_tx_testkit::{Socket, code};
 use serde_json::{Value, json};
 
-use crate::bank::{Bank, WAITING, add_entry, deposit};
+use crate::bank::{Bank, add_entry, deposit};
 
 /// So that only the behaviour under test can free a lock.
 fn patient() -> Value {
@@ -19,7 +19,7 @@ async fn a_lost_client_rolls_back_even_in_the_middle_of_a_statement() {
         if busy {
             socket.send(Socket::execute_message("{ slow { id } }")).await;
             socket.send(json!({"type": "commit"})).await;
-            bank.database.wait_for(WAITING, "1").await;
+            bank.database.wait_until_blocked(1).await;
         }
         drop(socket);
         assert!(bank.can_lock("30s").await);
@@ -35,9 +35,9 @@ async fn a_lost_http_client_does_not_commit_later() {
     let document = deposit(1, 5);
     tokio::select! {
         response = bank.sidecar.query(&document) => panic!("it did not wait: {response}"),
-        () = bank.database.wait_for(WAITING, "1") => {}
+        () = bank.database.wait_until_blocked(1) => {}
     }
-    bank.database.wait_for(WAITING, "0").await;
+    bank.database.wait_until_blocked(0).await;
     holder.execute("commit").await;
     assert_eq!(bank.balances().await, "100 100");
 }

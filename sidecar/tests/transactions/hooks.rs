@@ -1,15 +1,14 @@
 //! Before and after hooks, against a real hook server.
 
-use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
 use axum::http::{HeaderMap, StatusCode};
-use graphql_tx_testkit::{Database, code, eventually, free_port};
+use graphql_tx_testkit::{Database, code, eventually, free_port, run_on, serve};
 use serde_json::{Value, json};
 
-use crate::bank::{BINARY, WAITING, launch};
-use crate::guards::{ADA, BLOG, Blog, SPEC_QUERY, as_ada, rule, spec_mutation};
+use crate::bank::{BINARY, launch};
+use crate::blog::{ADA, BLOG, Blog, SPEC_QUERY, as_ada, rule, spec_mutation};
 
 const OUTBOX: &str = "select count(*) from graphql_tx.outbox";
 const ARTICLE: &str = r#"mutation { insert_article_one(object: {title: "c"}) { title } }"#;
@@ -31,24 +30,16 @@ impl HookServer {
     where
         Reply: Future<Output = (u16, String)> + Send,
     {
-        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.expect("a free port");
-        let server = Self {
-            url: format!("http://{}/hook", listener.local_addr().expect("it is bound")),
-            received: Arc::default(),
-        };
-        let received = server.received.clone();
+        let received = Arc::<Mutex<Vec<Received>>>::default();
+        let calls = received.clone();
         let handler = move |headers: HeaderMap, text: String| async move {
             let body: Value = serde_json::from_str(&text).expect("a hook gets JSON");
-            received.lock().expect("no handler panicked").push(Received {
-                headers,
-                text,
-                body: body.clone(),
-            });
+            calls.lock().expect("no handler panicked").push(Received { headers, text, body: body.clone() });
             let (status, reply) = answer(body).await;
             (StatusCode::from_u16(status).expect("a status"), reply)
         };
-        tokio::spawn(axum::serve(listener, axum::Router::new().fallback(handler)).into_future());
-        server
+        let address = serve(axum::Router::new().fallback(handler)).await;
+        Self { url: format!("http://{address}/hook"), received }
     }
 
     async fn accepting() -> Self {
@@ -272,7 +263,7 @@ async fn one_request_calls_a_before_hook_once_and_holds_no_connection_meanwhile(
     rival.execute("begin; update article set price = 1").await;
     let request = json!({"query": r#"mutation @isolation(level: SERIALIZABLE) { update_article_by_pk(pk_columns: {id: 101}, _set: {title: "x"}) { title } }"#});
     let (response, ()) = tokio::join!(sidecar.request(&[("idempotency-key", "k")], request.clone()), async {
-        database.wait_for(WAITING, "1").await;
+        database.wait_until_blocked(1).await;
         rival.execute("commit").await;
     });
     assert_eq!(response["data"]["update_article_by_pk"]["title"], "0");
@@ -335,30 +326,22 @@ async fn a_failing_event_becomes_a_dead_letter_that_can_be_retried_at_a_correcte
     hook["maxAttempts"] = 2.into();
     let blog = Blog::open(json!({"hooks": [hook]})).await;
     blog.ada(ARTICLE).await;
-    eventually("it is dead", async || {
-        blog.sidecar.ops("/metrics").await.1.contains("graphql_tx_outbox_events{state=\"dead\"} 1")
-    })
-    .await;
+    blog.sidecar.wait_for_metric(r#"graphql_tx_outbox_events{state="dead"}"#, 1).await;
     assert_eq!(broken.seen("/context/attempt"), [1, 2]);
 
-    let run = |arguments: &[&str]| {
-        let done = Command::new(BINARY)
-            .arg("outbox")
-            .args(arguments)
-            .args(["--database-url", &blog.database.url()])
-            .output()
-            .unwrap();
-        String::from_utf8([done.stdout, done.stderr].concat()).unwrap()
-    };
+    let run = async |arguments: &[&str]| run_on(BINARY, &blog.database, arguments).await;
     let id = broken.seen("/context/eventId")[0].as_str().unwrap().to_owned();
     assert!(
-        run(&["list"]).contains(&format!("{id}  default   article  create     2         it answered 503"))
+        run(&["outbox", "list"])
+            .await
+            .output()
+            .contains(&format!("{id}  default   article  create     2         it answered 503"))
     );
     blog.sidecar.launch.write("config", json!({"hooks": [mended.hook("article", "create", "after")]}));
     eventually("the edit is in force", async || blog.sidecar.logs().matches("loaded the schema").count() > 1)
         .await;
-    assert_eq!(run(&["retry", &id]), "retrying 1\n");
+    assert_eq!(run(&["outbox", "retry", &id]).await.output(), "retrying 1\n");
     blog.database.wait_for(OUTBOX, "0").await;
     assert_eq!(mended.seen("/context/eventId"), [id.as_str()]);
-    assert_eq!(run(&["discard", &id]), format!("error: no dead letter has the id {id}\n"));
+    run(&["outbox", "discard", &id]).await.fails_with(&format!("error: no dead letter has the id {id}\n"));
 }

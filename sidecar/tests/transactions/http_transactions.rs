@@ -3,7 +3,7 @@
 use graphql_tx_testkit::{Sidecar, code, eventually, free_port};
 use serde_json::{Value, json};
 
-use crate::bank::{Bank, WAITING, add_entry, deposit};
+use crate::bank::{Bank, add_entry, deposit};
 
 const ADA: (&str, &str) = ("x-hasura-user-id", "ada");
 
@@ -91,7 +91,7 @@ async fn a_silent_or_lost_client_rolls_back() {
     execute(sidecar, &id, &deposit(1, 5)).await;
     tokio::select! {
         response = execute(sidecar, &id, "{ slow { id } }") => panic!("it did not wait: {response}"),
-        () = bank.database.wait_for(WAITING, "1") => {}
+        () = bank.database.wait_until_blocked(1) => {}
     }
     assert!(bank.can_lock("30s").await);
     assert_eq!(code(&command(sidecar, &id, "commit").await), "unknown-transaction");

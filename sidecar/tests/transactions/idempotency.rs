@@ -4,7 +4,7 @@ use futures_util::future::join_all;
 use graphql_tx_testkit::{Cut, Database, Link, Socket, code, eventually};
 use serde_json::{Value, json};
 
-use crate::bank::{Bank, SCHEMA, deposit, launch, url_over};
+use crate::bank::{BALANCES, Bank, SCHEMA, deposit, launch};
 
 fn keyed(key: &str) -> [(&str, &str); 1] {
     [("Idempotency-Key", key)]
@@ -107,7 +107,7 @@ async fn transfer(address: &str, key: &str) -> bool {
 async fn a_cut_at_any_point_applies_each_transfer_exactly_once() {
     let database = Database::new(SCHEMA).await;
     let to_postgres = Link::to(database.server.port).await;
-    let sidecar = launch(&url_over(&to_postgres, &database), json!({})).start().await;
+    let sidecar = launch(&to_postgres.url(&database.name), json!({})).start().await;
     let to_sidecar = Link::to(sidecar.address.rsplit(':').next().unwrap().parse().unwrap()).await;
     let mut transfers = 0;
 
@@ -141,8 +141,5 @@ async fn a_cut_at_any_point_applies_each_transfer_exactly_once() {
             eventually("it is applied", async || transfer(&to_sidecar.address(), &key).await).await;
         }
     }
-    assert_eq!(
-        database.text(crate::bank::BALANCES).await,
-        format!("{} {}", 100 - transfers, 100 + transfers)
-    );
+    assert_eq!(database.text(BALANCES).await, format!("{} {}", 100 - transfers, 100 + transfers));
 }

@@ -3,7 +3,7 @@
 use graphql_tx_testkit::{Socket, code};
 use serde_json::{Value, json};
 
-use crate::bank::{Bank, WAITING, deposit, deposit_field};
+use crate::bank::{Bank, deposit, launch};
 
 const BALANCE: &str = "{ account_by_pk(id: 1) { balance } }";
 
@@ -67,7 +67,7 @@ async fn one_side_of_a_deadlock_is_told_to_retry() {
     first.data(&deposit(1, 1)).await;
     second.data(&deposit(2, 1)).await;
     first.send(Socket::execute_message(&deposit(2, 1))).await;
-    bank.database.wait_for(WAITING, "1").await;
+    bank.database.wait_until_blocked(1).await;
     let mut replies = [second.execute(&deposit(1, 1)).await, first.receive().await];
     replies.sort_by_key(|reply| reply["type"].to_string());
     assert_eq!(replies[0]["type"], "data");
@@ -87,15 +87,14 @@ async fn a_lock_wait_is_bounded() {
 async fn a_one_request_mutation_is_retried_within_its_bound() {
     let bank = Bank::open(json!({})).await;
     let serializable = [("X-Transaction-Isolation", "serializable")];
-    let request = json!({"query": format!("mutation {{ {} }}", deposit_field(1, 1))});
+    let request = json!({"query": deposit(1, 1)});
     for (max_retries, expected) in [(0, "serialization-failure"), (1, "")] {
-        let sidecar =
-            crate::bank::launch(&bank.database.url(), json!({"transactions": {"maxRetries": max_retries}}));
-        let sidecar = sidecar.start().await;
+        let settings = json!({"transactions": {"maxRetries": max_retries}});
+        let sidecar = launch(&bank.database.url(), settings).start().await;
         let mut rival = bank.sidecar.begin(Value::Null).await;
         rival.data(&deposit(1, 10)).await;
         let (response, ()) = tokio::join!(sidecar.request(&serializable, request.clone()), async {
-            bank.database.wait_for(WAITING, "1").await;
+            bank.database.wait_until_blocked(1).await;
             rival.commit().await;
         });
         assert_eq!(code(&response), expected, "{response}");

@@ -1,6 +1,7 @@
 //! Transactions, through the built binary and a real Postgres.
 
 mod bank;
+mod blog;
 mod commit_truth;
 mod deadlines;
 mod doors;

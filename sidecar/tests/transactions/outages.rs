@@ -3,7 +3,7 @@
 use graphql_tx_testkit::{Link, Server, Sidecar, code, eventually};
 use serde_json::{Value, json};
 
-use crate::bank::{BALANCES, Bank, SCHEMA, deposit, launch, url_over};
+use crate::bank::{BALANCES, Bank, SCHEMA, deposit, launch};
 
 const ACCOUNTS: &str = "{ account { id } }";
 
@@ -63,7 +63,7 @@ async fn finds_the_new_primary_after_a_failover() {
     let database = primary.database(SCHEMA).await;
     let standby = primary.start_standby();
     let service = Link::to(standby.port).await;
-    let behind_service = launch(&url_over(&service, &database), json!({})).start().await;
+    let behind_service = launch(&service.url(&database.name), json!({})).start().await;
     let hosts = format!(
         "postgres://postgres@127.0.0.1:{},127.0.0.1:{}/{}",
         standby.port, primary.port, database.name

@@ -3,10 +3,10 @@
 use std::process::{Child, Stdio};
 
 use futures_util::future::join_all;
-use graphql_tx_testkit::{Database, code, eventually, free_port};
+use graphql_tx_testkit::{Database, Socket, code, eventually, free_port};
 use serde_json::{Value, json};
 
-use crate::bank::{Bank, SCHEMA, add_entry, deposit, launch};
+use crate::bank::{BALANCES, Bank, SCHEMA, add_entry, deposit, launch};
 
 const SESSION: &str = "{ session { pid role variables isolation leak } }";
 
@@ -99,8 +99,8 @@ async fn behind_pgbouncer_each_client_gets_its_own_answer() {
 
         let mut lost = sidecar.begin(Value::Null).await;
         lost.data(&deposit(1, 1000)).await;
-        lost.send(graphql_tx_testkit::Socket::execute_message("{ slow { id } }")).await;
-        database.wait_for(crate::bank::WAITING, "1").await;
+        lost.send(Socket::execute_message("{ slow { id } }")).await;
+        database.wait_until_blocked(1).await;
         drop(lost);
         let mut checker = database.connect().await;
         eventually("the lock is free", async || {
@@ -108,5 +108,5 @@ async fn behind_pgbouncer_each_client_gets_its_own_answer() {
         })
         .await;
     }
-    assert_eq!(database.text(crate::bank::BALANCES).await, "120 120");
+    assert_eq!(database.text(BALANCES).await, "120 120");
 }

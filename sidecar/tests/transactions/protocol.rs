@@ -137,8 +137,7 @@ async fn any_failure_dooms_the_transaction() {
 async fn session_variables_reach_sql_and_inits_win() {
     let bank = Bank::open(json!({})).await;
     let upgrade = [("X-Hasura-User-Id", "from-upgrade"), ("X-Hasura-Team", "blue")];
-    let mut socket =
-        Socket::connect(&bank.sidecar.address, "/v1/graphql", "graphql-tx", &upgrade).await.unwrap();
+    let mut socket = bank.sidecar.upgrade("/v1/graphql", "graphql-tx", &upgrade).await;
     let name = "O'Brien \\'; commit; -- größe 🦀";
     socket.init(json!({"headers": {"x-HASURA-user-id": name}})).await;
 

@@ -1,12 +1,7 @@
-use graphql_tx_testkit::{Sidecar, Socket, code, eventually};
+use graphql_tx_testkit::{Socket, code, eventually};
 use serde_json::{Value, json};
 
-use crate::bank::{Bank, WAITING, add_entry, deposit};
-
-async fn terminate(sidecar: &Sidecar) {
-    sidecar.signal("TERM");
-    eventually("it drains", async || sidecar.ops("/readyz").await.0 == 503).await;
-}
+use crate::bank::{Bank, add_entry, deposit};
 
 #[tokio::test]
 async fn open_transactions_finish_and_new_ones_are_refused() {
@@ -14,7 +9,8 @@ async fn open_transactions_finish_and_new_ones_are_refused() {
     let mut socket = bank.sidecar.begin(Value::Null).await;
     let mut idle = bank.sidecar.socket().await;
     let id = bank.sidecar.post("/v1/transactions", &[], Value::Null).await["id"].as_str().unwrap().to_owned();
-    terminate(&bank.sidecar).await;
+    bank.sidecar.signal("TERM");
+    eventually("it drains", async || bank.sidecar.ops("/readyz").await.0 == 503).await;
 
     assert_eq!(code(&idle.init(Value::Null).await), "shutting-down");
     assert_eq!(code(&bank.sidecar.query(&add_entry(3)).await), "shutting-down");
@@ -36,7 +32,7 @@ async fn what_is_open_at_the_deadline_is_rolled_back_and_told() {
     idle.data(&deposit(1, 5)).await;
     busy.data(&deposit(2, 5)).await;
     busy.send(Socket::execute_message("{ slow { id } }")).await;
-    bank.database.wait_for(WAITING, "1").await;
+    bank.database.wait_until_blocked(1).await;
     bank.sidecar.signal("TERM");
 
     assert_eq!(

@@ -1,12 +1,10 @@
 //! Two-phase commit: the documents, the outcomes, and money moved between two databases through crashes.
 
-use std::process::Command;
-
-use graphql_tx_testkit::{Cut, Database, Link, Server, Sidecar, code, eventually};
+use graphql_tx_testkit::{Cut, Database, Link, Server, Sidecar, code, eventually, run_on};
 use serde_json::{Value, json};
 
 use crate::bank::{
-    BALANCES, BINARY, Bank, ENTRY_OF_NO_ACCOUNT, SCHEMA, add_entry, deposit, deposit_field, launch, url_over,
+    BALANCES, BINARY, Bank, ENTRY_OF_NO_ACCOUNT, SCHEMA, add_entry, deposit, deposit_field, launch,
 };
 
 const PREPARED: &str = "select count(*) from pg_prepared_xacts where database = current_database()";
@@ -230,16 +228,8 @@ async fn a_repeated_prepare_gets_the_same_id_without_waiting_for_its_own_locks()
 #[tokio::test]
 async fn in_doubt_transactions_are_capped_listed_and_finished_from_the_command_line() {
     let bank = Bank::open(json!({"twoPhaseCommit": {"enabled": true, "maxPrepared": 2}})).await;
-    let run = |arguments: &[&str]| {
-        let done = Command::new(BINARY)
-            .arg("prepared")
-            .args(arguments)
-            .args(["--database-url", &bank.database.url()])
-            .output()
-            .unwrap();
-        (done.status.success(), String::from_utf8([done.stdout, done.stderr].concat()).unwrap())
-    };
-    assert_eq!(run(&["list"]), (true, "no transaction is in doubt\n".to_owned()));
+    let run = async |arguments: &[&str]| run_on(BINARY, &bank.database, arguments).await;
+    assert_eq!(run(&["prepared", "list"]).await.output(), "no transaction is in doubt\n");
     let (first, second) = (prepare(&bank.sidecar, 1, 1).await, prepare(&bank.sidecar, 2, 2).await);
     assert_eq!(
         code(&bank.sidecar.query(&add_entry(1).replace("mutation", "prepare T")).await),
@@ -248,11 +238,13 @@ async fn in_doubt_transactions_are_capped_listed_and_finished_from_the_command_l
     eventually("the status counts them", async || bank.sidecar.status().await["inDoubtTransactions"] == 2)
         .await;
 
-    let listed = run(&["list"]).1;
+    let listed = run(&["prepared", "list"]).await.output();
     assert!(listed.contains(&first) && listed.contains(&second), "{listed}");
-    assert_eq!(run(&["commit", &first]), (true, format!("committed {first}\n{}\n", output(101))));
-    assert_eq!(run(&["rollback", &second]), (true, format!("rolled back {second}\n")));
-    assert_eq!(run(&["commit", &second]), (false, format!("error: transaction {second} was rolled back\n")));
+    let committed = run(&["prepared", "commit", &first]).await.output();
+    assert_eq!(committed, format!("committed {first}\n{}\n", output(101)));
+    assert_eq!(run(&["prepared", "rollback", &second]).await.output(), format!("rolled back {second}\n"));
+    let too_late = run(&["prepared", "commit", &second]).await;
+    too_late.fails_with(&format!("error: transaction {second} was rolled back\n"));
     prepare(&bank.sidecar, 2, 2).await;
     assert_eq!(bank.balances().await, "101 100");
 }
@@ -296,7 +288,7 @@ impl Participant {
     async fn start() -> Self {
         let database = Server::start(&[]).database(SCHEMA).await;
         let link = Link::to(database.server.port).await;
-        let sidecar = launch(&url_over(&link, &database), enabled()).start().await;
+        let sidecar = launch(&link.url(&database.name), enabled()).start().await;
         Self { database, link, sidecar }
     }
 
