@@ -82,8 +82,9 @@ async fn a_lost_server_or_commit_reply_is_told_as_it_is() {
     let database = bank().await;
     let link = Link::to(database.server.port).await;
     let sidecar = Launch::new(BINARY, &link.url(&database.name)).start().await;
-    link.cut_at("COMMIT", Cut::Before);
+    link.cut_at("COMMIT;", Cut::Before);
     let ran = script(&sidecar, &[&deposit(1, 5)]).await;
-    assert_eq!((ran.code, ran.stdout.as_str()), (Some(1), ""), "{ran:?}");
+    ran.fails_with("outcome-unknown");
+    assert_eq!(ran.stdout, "");
     assert_eq!(database.text(BALANCES).await, "100,100");
 }

@@ -37,6 +37,7 @@ async fn an_idempotency_key_is_proof_of_a_commit_whose_reply_was_lost() {
     socket.data(&add_entry(1)).await;
     link.cut_at("COMMIT;", Cut::After);
     socket.commit().await;
+    link.wait_for_cut().await;
     assert_eq!(bank.entries().await, "1");
 }
 
@@ -74,6 +75,7 @@ async fn neither_a_lost_client_nor_a_deadline_cancels_a_commit() {
         flooder.send_text(&" ".repeat(1_000_000)).await;
     }
     assert_eq!(code(&flooder.receive().await), "outcome-unknown");
+    // Until the stayer's deadline has passed.
     tokio::time::sleep(std::time::Duration::from_millis(2500)).await;
 
     gate.execute("select pg_advisory_unlock(1)").await;

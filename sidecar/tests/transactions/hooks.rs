@@ -141,7 +141,7 @@ async fn work_that_is_rolled_back_calls_no_after_hook() {
     let blog = Blog::open(json!({"hooks": [server.hook("article", "create", "after")], "permissionQueries": rules, "twoPhaseCommit": {"enabled": true}})).await;
     assert_eq!(code(&blog.ada(&spec_mutation("Mallory")).await), "permission-error");
     let id = blog.sidecar.query(&ARTICLE.replace("mutation", "prepare T")).await["transactions"]["T"].take();
-    blog.sidecar.query(&format!("rollback(transactionId: {id})")).await;
+    assert_eq!(code(&blog.sidecar.query(&format!("rollback(transactionId: {id})")).await), "");
 
     let mut socket = blog.sidecar.begin(Value::Null).await;
     socket.ask(json!({"type": "savepoint", "payload": {"name": "a"}})).await;
@@ -324,7 +324,9 @@ async fn a_failing_event_becomes_a_dead_letter_that_can_be_retried_at_a_correcte
         (HookServer::start(|_| async { (503, String::new()) }).await, HookServer::accepting().await);
     let mut hook = broken.hook("article", "create", "after");
     hook["maxAttempts"] = 2.into();
-    let blog = Blog::open(json!({"hooks": [hook]})).await;
+    let database = Database::new(BLOG).await;
+    let launch = launch(&database.url(), json!({"hooks": [hook]})).file("revision-file", "broken");
+    let blog = Blog { sidecar: launch.start().await, database };
     blog.ada(ARTICLE).await;
     blog.sidecar.wait_for_metric(r#"graphql_tx_outbox_events{state="dead"}"#, 1).await;
     assert_eq!(broken.seen("/context/attempt"), [1, 2]);
@@ -337,9 +339,9 @@ async fn a_failing_event_becomes_a_dead_letter_that_can_be_retried_at_a_correcte
             .output()
             .contains(&format!("{id}  default   article  create     2         it answered 503"))
     );
-    blog.sidecar.launch.write("config", json!({"hooks": [mended.hook("article", "create", "after")]}));
-    eventually("the edit is in force", async || blog.sidecar.logs().matches("loaded the schema").count() > 1)
-        .await;
+    launch.write("config", json!({"hooks": [mended.hook("article", "create", "after")]}));
+    launch.write("revision-file", "mended");
+    eventually("the edit is in force", async || blog.sidecar.status().await["revision"] == "mended").await;
     assert_eq!(run(&["outbox", "retry", &id]).await.output(), "retrying 1\n");
     blog.database.wait_for(OUTBOX, "0").await;
     assert_eq!(mended.seen("/context/eventId"), [id.as_str()]);

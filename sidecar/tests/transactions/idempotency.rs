@@ -120,6 +120,7 @@ async fn a_cut_at_any_point_applies_each_transfer_exactly_once() {
                 transfer(&sidecar.address, &format!("key-{transfers}")).await
             })
             .await;
+            to_postgres.wait_for_cut().await;
         }
         // A client's frames are masked, so the trap is set just before the message that is to spring it.
         for messages_before in 0..4 {

@@ -309,7 +309,7 @@ impl Participant {
                     self.database.server.crash();
                     self.database.server.resume();
                 }
-                Fault::Cut(_) => {}
+                Fault::Cut(_) => self.link.wait_for_cut().await,
             }
         }
         let mut response = Value::Null;
