@@ -3,15 +3,18 @@
 mod documents;
 mod files;
 mod headers;
+mod includes;
 mod mutate;
 mod oversized;
+mod shell;
 mod socket_model;
 mod subscription_sockets;
 
 use fastrand::Rng;
-use graphql_tx_testkit::{Database, Launch, Sidecar};
+use graphql_tx_testkit::{Database, Launch, Ran, Sidecar};
 use serde_json::{Value, json};
 
+const BINARY: &str = env!("CARGO_BIN_EXE_graphql-tx");
 const SCHEMA: &str = "
     create table author (id int primary key, name text);
     create table note (id int primary key, author_id int references author, body text, doc jsonb, tags text[]);
@@ -27,7 +30,7 @@ fn cases(usual: u64) -> impl Iterator<Item = Rng> {
 
 fn launch(database: &Database) -> Launch {
     let settings = json!({"twoPhaseCommit": {"enabled": true}, "collections": {"enabled": true}});
-    Launch::new(env!("CARGO_BIN_EXE_graphql-tx"), &database.url()).config(settings)
+    Launch::new(BINARY, &database.url()).config(settings)
 }
 
 async fn assert_unharmed(sidecar: &Sidecar, headers: &[(&str, &str)]) {
@@ -35,4 +38,11 @@ async fn assert_unharmed(sidecar: &Sidecar, headers: &[(&str, &str)]) {
     assert_eq!(response, json!({"data": {"__typename": "query_root"}}));
     let logs = sidecar.logs();
     assert_eq!(logs.find("panicked").map(|at| format!("{:.500}", &logs[at..])), None);
+}
+
+/// A command may refuse its input with a reason, but not crash on it.
+#[track_caller]
+fn assert_no_crash(ran: &Ran, input: &str) {
+    let refused = ran.code == Some(1) && ran.stderr.starts_with("error: ");
+    assert!((ran.code == Some(0) || refused) && !ran.stderr.contains("panicked"), "{input:?} gave {ran:?}");
 }

@@ -1,5 +1,9 @@
-use graphql_tx_testkit::{Database, Socket, run_on};
+use std::process::Stdio;
+
+use graphql_tx_testkit::{Database, Socket, in_time, run_on};
 use serde_json::{Value, json};
+use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::process::Command;
 
 use crate::support::*;
 
@@ -86,4 +90,30 @@ async fn abort_spares_other_programs_later_transactions_and_commits() {
     psql.execute("select pg_advisory_unlock(1)").await;
     assert_eq!(socket.receive().await["payload"], "Executed 'COMMIT' command");
     assert_eq!(database.text(BALANCES).await, "5,105");
+}
+
+#[tokio::test]
+async fn watch_shows_a_transaction_come_and_go() {
+    let database = bank().await;
+    let sidecar = launch(&database).config(patient()).start().await;
+    for (flags, none, some) in [
+        (&[][..], "no transaction is open", "  account"),
+        (&["--json"], "[]", r#""lockedTables":["account"]"#),
+    ] {
+        let mut top = Command::new(BINARY);
+        top.args(["top", "--watch", "20ms", "--database-url", &database.url()]).args(flags);
+        let mut top = top.stdout(Stdio::piped()).kill_on_drop(true).spawn().unwrap();
+        let mut lines = BufReader::new(top.stdout.take().unwrap()).lines();
+        let mut read_until = async |wanted: &dyn Fn(&str) -> bool| {
+            let found = async { while !wanted(&lines.next_line().await.unwrap().expect("top goes on")) {} };
+            in_time("top shows it", found).await;
+        };
+
+        read_until(&|line| line == none).await;
+        let mut socket = sidecar.begin(json!({})).await;
+        socket.data(&deposit(1, 5)).await;
+        read_until(&|line| line.contains(some)).await;
+        socket.commit().await;
+        read_until(&|line| line == none).await;
+    }
 }
