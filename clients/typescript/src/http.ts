@@ -28,8 +28,13 @@ export async function post(
     throw new GraphQLTxError("connection-lost", `the endpoint did not answer: ${detail}`, { cause });
   }
 
-  const isJson = response.headers.get("content-type")?.includes("json");
-  const answer = isJson ? (parseJson(text, bigNumber) as GraphQLResponse | null) : null;
+  let answer: GraphQLResponse | null;
+  try {
+    answer = parseJson(text, bigNumber) as GraphQLResponse | null;
+  } catch (cause) {
+    const message = `the answer, with status ${response.status}, cannot be read: ${messageOf(cause)}`;
+    throw new GraphQLTxError("invalid-reply", message, { cause });
+  }
   if (answer?.errors?.length) throw fromServer(answer.errors);
   if (answer?.data !== undefined) return answer.data;
   throw new GraphQLTxError("invalid-reply", `the answer, with status ${response.status}, is not GraphQL`);

@@ -52,6 +52,22 @@ test("numbers keep every digit in both directions", async () => {
   );
 });
 
+test("a reply that cannot be read is invalid-reply, on a socket and over HTTP", async () => {
+  const { client, database } = await startBank({ bigNumber: BigInt });
+  await database.sql("insert into entry values (1, 0.12345678901234567890123)");
+  const query = "{ entry { amount } }";
+  assert.equal((await failure(client.transaction((tx) => tx.execute(query)))).code, "invalid-reply");
+  assert.equal((await failure(client.request(query))).code, "invalid-reply");
+
+  const proxy = createServer((_, response) =>
+    response.writeHead(502, { "content-type": "application/json", connection: "close" }).end("Bad Gateway"),
+  );
+  const error = await failure(
+    createClient({ url: `http://127.0.0.1:${await listen(proxy)}` }).request(query),
+  );
+  assert.deepEqual([error.code, error.message.includes("status 502")], ["invalid-reply", true]);
+});
+
 test("headers are asked for at each attempt, and a call's own come last", async () => {
   let secret = "stale";
   const headers = () => Promise.resolve({ "X-Hasura-Admin-Secret": secret });
