@@ -9,11 +9,13 @@ import {
 import { GraphQLTxError, hasCode, isRetryable, messageOf } from "./errors.ts";
 import { post } from "./http.ts";
 import type { BeginOptions, CallOptions, ClientOptions, Headers, TransactionOptions } from "./options.ts";
-import { endpointUrl, randomId } from "./options.ts";
+import { endpointUrl } from "./options.ts";
 import { IdleSockets } from "./pool.ts";
-import { onAbort, persist, retry, unlessAborted } from "./retry.ts";
+import { randomId } from "./random-id.ts";
+import { persist, retry } from "./retry.ts";
 import { Session } from "./session.ts";
 import { OpenTransaction, type Transaction } from "./transaction.ts";
+import { onAbort, unlessAborted } from "./waiting.ts";
 
 /** What became of an idempotency key. `unused` means that nothing which held it can still commit. */
 export type KeyOutcome = { state: "committed" | "prepared"; transactionId: string } | { state: "unused" };
@@ -45,7 +47,7 @@ export class Client {
       const transaction = await this.begin({ ...options, idempotencyKey });
       let value: T;
       try {
-        value = await unlessAborted(work(transaction, attempt), options.signal);
+        value = await unlessAborted(work(transaction.forCallback(), attempt), options.signal);
       } catch (error) {
         await transaction.abort();
         throw error;

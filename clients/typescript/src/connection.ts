@@ -2,6 +2,7 @@
 import { fromServer, GraphQLTxError, messageOf, type ServerError } from "./errors.ts";
 import { parseJson, writeJson } from "./json.ts";
 import type { ClientOptions } from "./options.ts";
+import { startTimer, type Timer } from "./waiting.ts";
 
 export const SUBPROTOCOL = "graphql-tx";
 
@@ -44,7 +45,7 @@ export class Connection {
   /** What was sent before the socket opened. */
   #unsent: string[] | undefined = [];
   #closed: { reason: unknown } | undefined;
-  #timer: ReturnType<typeof setTimeout> | undefined;
+  #timer: Timer | undefined;
   #onClose: ((reason: unknown) => void) | undefined;
   #requests = 0;
 
@@ -121,7 +122,7 @@ export class Connection {
     if (this.#waiters.length === 0) return;
     const { connectTimeoutMs = 10_000, replyTimeoutMs = 360_000 } = this.#options;
     const patience = this.#unsent ? connectTimeoutMs : replyTimeoutMs;
-    this.#timer = setTimeout(() => this.#lose(`no answer in ${patience} ms`), patience);
+    this.#timer = startTimer(patience, () => this.#lose(`no answer in ${patience} ms`));
   }
 
   #lose(cause: string): void {

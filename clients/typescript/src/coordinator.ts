@@ -3,9 +3,11 @@
 import type { Client } from "./client.ts";
 import type { Decision, DecisionLog } from "./decision-log.ts";
 import { GraphQLTxError, hasCode, messageOf } from "./errors.ts";
-import { randomId, type TransactionOptions } from "./options.ts";
-import { retry, unlessAborted } from "./retry.ts";
+import type { TransactionOptions } from "./options.ts";
+import { randomId } from "./random-id.ts";
+import { retry } from "./retry.ts";
 import type { OpenTransaction, Transaction } from "./transaction.ts";
+import { unlessAborted } from "./waiting.ts";
 
 /** There are no headers for one call: recovery has to act as the same identity, which is the client's. */
 export type CoordinatedOptions = Omit<TransactionOptions, "headers" | "idempotencyKey" | "readOnly">;
@@ -47,8 +49,11 @@ export class Coordinator<Name extends string> {
           const own = { headers: undefined, idempotencyKey: keyOf(id, name) };
           parts.set(name, await this.#client(name).begin({ ...options, ...own }));
         }
-        const handles = Object.fromEntries<Transaction>(parts) as Record<Chosen, Transaction>;
-        const value = await unlessAborted(work(handles, attempt), options.signal);
+        const handles = Object.fromEntries(Array.from(parts, ([name, part]) => [name, part.forCallback()]));
+        const value = await unlessAborted(
+          work(handles as Record<Chosen, Transaction>, attempt),
+          options.signal,
+        );
         await this.#commit(id, parts);
         return value;
       } finally {

@@ -68,9 +68,3 @@ export function endpointUrl(url: string | URL | undefined): URL {
   if (endpoint.pathname === "/") endpoint.pathname = "/v1/graphql";
   return endpoint;
 }
-
-/** `crypto.randomUUID` is missing on pages that are served without TLS. */
-export function randomId(): string {
-  const bytes = crypto.getRandomValues(new Uint8Array(16));
-  return Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0")).join("");
-}

@@ -1,5 +1,6 @@
 import { isRetryable } from "./errors.ts";
 import type { RetryOptions } from "./options.ts";
+import { onAbort, pause, startTimer } from "./waiting.ts";
 
 interface Policy extends RetryOptions {
   when?: (error: unknown) => boolean;
@@ -28,9 +29,8 @@ export function persist<T>(
 ): Promise<T> {
   const limit = new AbortController();
   let lastError: unknown;
-  const timer = setTimeout(
-    () => limit.abort(lastError ?? new Error(`no answer in ${timeoutMs} ms`)),
-    timeoutMs,
+  const timer = startTimer(timeoutMs, () =>
+    limit.abort(lastError ?? new Error(`no answer in ${timeoutMs} ms`)),
   );
   const unwatch = onAbort(signal, (reason) => limit.abort(reason));
   const onRetry = (error: unknown) => (lastError = error);
@@ -39,34 +39,4 @@ export function persist<T>(
     clearTimeout(timer);
     unwatch();
   });
-}
-
-/** Calls back at once if it is already aborted. Returns a function that stops watching. */
-export function onAbort(signal: AbortSignal | undefined, callback: (reason: unknown) => void): () => void {
-  const listener = () => callback(signal?.reason);
-  if (signal?.aborted) listener();
-  else signal?.addEventListener("abort", listener, { once: true });
-  return () => signal?.removeEventListener("abort", listener);
-}
-
-/** Stops waiting for `work`, which goes on, once the signal is aborted. */
-export async function unlessAborted<T>(
-  work: T | PromiseLike<T>,
-  signal: AbortSignal | undefined,
-): Promise<T> {
-  let unwatch: (() => void) | undefined;
-  try {
-    return await Promise.race([work, new Promise<never>((_, reject) => (unwatch = onAbort(signal, reject)))]);
-  } finally {
-    unwatch?.();
-  }
-}
-
-async function pause(milliseconds: number, signal: AbortSignal | undefined): Promise<void> {
-  let timer: ReturnType<typeof setTimeout> | undefined;
-  try {
-    await unlessAborted(new Promise((resolve) => (timer = setTimeout(resolve, milliseconds))), signal);
-  } finally {
-    clearTimeout(timer);
-  }
 }

@@ -1,12 +1,14 @@
 // The state of one transaction on its socket. Like the endpoint, it never commits after a failure.
 import type { Connection } from "./connection.ts";
 import { GraphQLTxError, isRetryable, messageOf } from "./errors.ts";
-import { onAbort } from "./retry.ts";
+import { onAbort, startTimer, type Timer } from "./waiting.ts";
 
 /** How long a commit that was already sent may still take to answer once the caller's signal is aborted. */
 const GRACE_MS = 2000;
 
 export class Session {
+  /** How many nested transactions are running. */
+  depth = 0;
   readonly #lost = new AbortController();
   readonly #connection: Connection;
   readonly #release: (connection: Connection) => void;
@@ -14,7 +16,7 @@ export class Session {
   readonly #running = new Set<Promise<unknown>>();
   #failure: { cause: unknown } | undefined;
   #state: "open" | "closing" | "deciding" | "ended" = "open";
-  #grace: ReturnType<typeof setTimeout> | undefined;
+  #grace: Timer | undefined;
 
   constructor(connection: Connection, release: (connection: Connection) => void, signal?: AbortSignal) {
     this.#connection = connection;
@@ -25,13 +27,18 @@ export class Session {
     });
     this.#unwatch = onAbort(signal, (reason) => {
       const giveUp = () => connection.close(new Error("the signal was aborted", { cause: reason }));
-      if (this.#state === "deciding") this.#grace = setTimeout(giveUp, GRACE_MS);
+      if (this.#state === "deciding") this.#grace = startTimer(GRACE_MS, giveUp);
       else connection.close(reason);
     });
   }
 
   get signal(): AbortSignal {
     return this.#lost.signal;
+  }
+
+  /** Whether the caller hears of a failure from the transaction as a whole, or has already. */
+  get reportsFailures(): boolean {
+    return this.#state === "open" || this.#lost.signal.aborted;
   }
 
   /** Sends a message, whose failure dooms the transaction even if the caller ignores it. */
@@ -66,6 +73,12 @@ export class Session {
     }
   }
 
+  /** A savepoint undoes all that came after it, so it must not be interleaved with other work. */
+  misuseIfDeeperThan(depth: number): Error | undefined {
+    if (this.depth <= depth) return undefined;
+    return this.misuse("a nested transaction is still running: await it, and inside it use its own handle");
+  }
+
   /** Rolls back for a mistake in the calling code, and returns the error to throw. */
   misuse(message: string): Error {
     const error = new Error(message);
@@ -76,6 +89,7 @@ export class Session {
   /** Commits or prepares, and returns the reply's payload. */
   async decide(type: "commit" | "prepare"): Promise<unknown> {
     this.#refuseIfEnded();
+    this.misuseIfDeeperThan(0); // `check` then throws it.
     this.#state = "closing";
     try {
       await this.check();

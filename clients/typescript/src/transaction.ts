@@ -14,7 +14,7 @@ const COMMITTED = "Executed 'COMMIT' command";
 export class Transaction {
   readonly #session: Session;
   readonly #depth: number;
-  #state: "active" | "nesting" | "ended" = "active";
+  #ended = false;
 
   /** @internal */
   constructor(session: Session, depth = 0) {
@@ -28,53 +28,60 @@ export class Transaction {
   }
 
   /** Runs a query or a mutation and returns its data. Calls that are not awaited in turn are pipelined. */
-  async execute<Data = unknown, Vars = Variables>(
+  execute<Data = unknown, Vars = Variables>(
     document: Document<Data, Vars>,
     ...[variables, options]: Arguments<NoInfer<Vars>, ExecuteOptions>
   ): Promise<Data> {
-    this.requireActive();
-    const reply = await this.#session.send("execute", () => ({
-      query: toRequest(document, variables, options),
-    }));
-    return (reply as { data: Data }).data;
+    const data = this.#execute(() => toRequest(document, variables, options));
+    // One failure rejects every call behind it, and Node exits on a rejection that nobody awaits yet.
+    if (this.#session.reportsFailures) data.catch(() => undefined);
+    return data as Promise<Data>;
   }
 
   /** Runs `work` under a savepoint. If it throws, only its own changes are undone, and the error is rethrown. */
   async transaction<T>(work: (nested: Transaction) => T | PromiseLike<T>): Promise<T> {
-    this.requireActive();
-    const [session, name] = [this.#session, `level ${this.#depth + 1}`];
-    const nested = new Transaction(session, this.#depth + 1);
-    this.#state = "nesting";
+    this.#requireInnermost();
+    const session = this.#session;
+    const nested = new Transaction(session, ++session.depth);
+    const name = `level ${session.depth}`;
     try {
       await session.check();
       await session.send("savepoint", () => ({ name }));
       try {
-        const value = await work(nested);
-        nested.requireActive();
-        nested.#state = "ended";
+        const value = await nested.#lendTo(work);
         await session.check();
         await session.send("release", () => ({ name }));
         return value;
       } catch (error) {
-        if (nested.#state === "nesting") session.misuse(STILL_NESTING);
-        nested.#state = "ended";
         await session.rollBackTo(name);
         throw error;
       }
     } finally {
-      this.#state = "active";
+      session.depth--;
     }
   }
 
-  /** A savepoint undoes all that came after it, so it must not be interleaved with other work. */
-  protected requireActive(): void {
-    if (this.#state === "nesting") throw this.#session.misuse(STILL_NESTING);
-    if (this.#state === "ended")
-      throw this.#session.misuse("this nested transaction has ended; is an await missing?");
+  async #execute(request: () => object): Promise<unknown> {
+    this.#requireInnermost();
+    const reply = await this.#session.send("execute", () => ({ query: request() }));
+    return (reply as { data: unknown }).data;
+  }
+
+  async #lendTo<T>(work: (nested: Transaction) => T | PromiseLike<T>): Promise<T> {
+    try {
+      return await work(this);
+    } finally {
+      this.#ended = true;
+      this.#session.misuseIfDeeperThan(this.#depth);
+    }
+  }
+
+  #requireInnermost(): void {
+    if (this.#ended) throw this.#session.misuse("this nested transaction has ended; is an await missing?");
+    const misuse = this.#session.misuseIfDeeperThan(this.#depth);
+    if (misuse) throw misuse;
   }
 }
-
-const STILL_NESTING = "a nested transaction is still running: await it, and inside it use its own handle";
 
 /** A transaction that its holder has to end. */
 export class OpenTransaction extends Transaction {
@@ -88,13 +95,13 @@ export class OpenTransaction extends Transaction {
 
   /** Returns only if Postgres committed. After any error but `outcome-unknown`, it did not. */
   async commit(): Promise<void> {
-    const reply = await this.#decide("commit");
+    const reply = await this.#session.decide("commit");
     if (reply !== COMMITTED) throw new GraphQLTxError("transaction-aborted", String(reply));
   }
 
   /** The first phase of two. Returns the id for `commitPrepared` or `rollbackPrepared`. */
   async prepare(): Promise<string> {
-    return ((await this.#decide("prepare")) as { transaction_id: string }).transaction_id;
+    return ((await this.#session.decide("prepare")) as { transaction_id: string }).transaction_id;
   }
 
   /** Never fails, and does nothing once the transaction has ended, so it fits a `finally`. */
@@ -102,12 +109,8 @@ export class OpenTransaction extends Transaction {
     return this.#session.abort();
   }
 
-  async #decide(type: "commit" | "prepare"): Promise<unknown> {
-    try {
-      this.requireActive();
-      return await this.#session.decide(type);
-    } finally {
-      await this.abort();
-    }
+  /** @internal A handle that cannot end the transaction, since its owner reports how that went. */
+  forCallback(): Transaction {
+    return new Transaction(this.#session);
   }
 }

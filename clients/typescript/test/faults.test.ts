@@ -20,6 +20,14 @@ test("with a key, a lost reply to commit is settled, and the callback does not r
   assert.equal(await balances(), "110 100");
 });
 
+test("a timeout of Infinity waits", async () => {
+  const forever = { connectTimeoutMs: Infinity, replyTimeoutMs: Infinity, settleTimeoutMs: Infinity };
+  const { client, relay, balances } = await startBank(forever);
+  relay.fault = { ...COMMIT_REPLY, effect: "cut" };
+  assert.equal(await client.transaction(deposit, { idempotencyKey: true }), 1);
+  assert.equal(await balances(), "110 100");
+});
+
 test("with a key, a commit that never arrived is run again", async () => {
   const { client, relay, balances } = await startBank();
   const work = async (tx: Transaction, attempt: number) => {

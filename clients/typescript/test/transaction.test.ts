@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { once } from "node:events";
 import { test } from "node:test";
-import type { Transaction } from "@graphql-tx/client";
+import type { OpenTransaction, Transaction } from "@graphql-tx/client";
 import { ADD, add, failure, LOCK_WAITS, OPEN_TRANSACTIONS, startBank } from "./bank.ts";
 
 test("a return commits, and until then nobody else sees the work", async () => {
@@ -32,7 +32,7 @@ test("a throw aborts, comes out unchanged and is not retried", async () => {
 test("a failure that the callback swallows, or never awaits, still stops the commit", async () => {
   const { client, balances } = await startBank();
   const mistakes = [
-    (tx: Transaction) => add(tx, 1, -500),
+    (tx: Transaction) => tx.execute(ADD, { id: 1, amount: -500 }),
     (tx: Transaction) => tx.execute("{ no_such_field }"),
     (tx: Transaction) => tx.execute(ADD, { id: 1, amount: NaN }),
   ];
@@ -40,14 +40,32 @@ test("a failure that the callback swallows, or never awaits, still stops the com
     for (const awaited of [true, false]) {
       const work = async (tx: Transaction) => {
         await add(tx, 2, 500);
-        const swallowed = mistake(tx).catch(() => undefined);
-        if (awaited) await swallowed;
+        // An unhandled rejection, which would end an application, fails the test.
+        const failing = mistake(tx);
+        if (awaited) await failing.catch(() => undefined);
       };
       const error = await failure(client.transaction(work));
       assert.equal(error.code, "transaction-aborted");
       assert.ok(error.cause instanceof Error);
     }
   }
+  assert.equal(await balances(), "100 100");
+});
+
+test("pipelined calls that are awaited later throw the first failure, and no other", async () => {
+  const { client, balances } = await startBank();
+  const work = async (tx: Transaction) => {
+    const calls = [-500, 1, 1].map((amount) => tx.execute(ADD, { id: 1, amount }));
+    for (const call of calls) await call;
+  };
+  assert.equal((await failure(client.transaction(work))).code, "permission-error");
+  assert.equal(await balances(), "100 100");
+});
+
+test("a callback cannot commit by itself, and then be reported as failed", async () => {
+  const { client, balances } = await startBank();
+  const work = async (tx: Transaction) => [await add(tx, 1, 1), await (tx as OpenTransaction).commit()];
+  await assert.rejects(client.transaction(work), TypeError);
   assert.equal(await balances(), "100 100");
 });
 
@@ -145,6 +163,7 @@ test("work interleaved with a nested transaction is refused, and nothing is save
     (tx) => tx.transaction(() => deposit(tx)).catch(() => undefined),
     (tx) => Promise.allSettled([tx.transaction(deposit), tx.transaction(deposit)]),
     (tx) => void tx.transaction(deposit).catch(() => undefined),
+    (tx) => tx.transaction((middle) => void middle.transaction(deposit).catch(() => undefined)),
   ];
   for (const mistake of mistakes) {
     const work = async (tx: Transaction) => [await add(tx, 2, 1), await mistake(tx)];
