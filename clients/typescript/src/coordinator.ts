@@ -73,9 +73,10 @@ export class Coordinator<Name extends string> {
     for (const id of await this.#log.unfinished()) {
       if (this.#running.has(id)) continue;
       try {
+        const decision = await this.#log.decide(id, { outcome: "rollback" });
+        // Read second: if another process has finished the entry, `decide` says rollback even of a commit.
         const names = await this.#log.participants(id);
         if (names.length === 0) continue;
-        const decision = await this.#log.decide(id, { outcome: "rollback" });
         await this.#finish(id, names, decision);
         (decision.outcome === "commit" ? recovery.committed : recovery.rolledBack).push(id);
       } catch (error) {
@@ -114,10 +115,10 @@ export class Coordinator<Name extends string> {
   async #finish(id: string, names: string[], decision: Decision): Promise<void> {
     const failures = await failuresOf(names, async (name) => {
       const client = this.#client(name);
-      const transactionId = decision.outcome === "commit" ? decision.prepared[name] : undefined;
-      if (transactionId !== undefined) return client.commitPrepared(transactionId);
+      if (decision.outcome === "commit") return client.commitPrepared(decision.prepared[name] ?? "");
       const found = await client.outcomeOf(keyOf(id, name));
-      if (found.state === "prepared") await client.rollbackPrepared(found.transactionId);
+      // For a part that someone has committed, this fails with `already-committed`.
+      if (found.state !== "unused") await client.rollbackPrepared(found.transactionId);
     });
     if (failures.length > 0) throw unfinished(id, decision, failures);
     // The work is done whatever becomes of this. An entry that stays is finished again, harmlessly.

@@ -10,6 +10,7 @@ import {
   Coordinator,
   createClient,
   type Decision,
+  type OpenTransaction,
   type Transaction,
 } from "@graphql-tx/client";
 import { FileDecisionLog } from "@graphql-tx/client/file-log";
@@ -139,6 +140,39 @@ test("a part that someone rolled back by hand is reported, and stays in the log"
   });
   assert.equal((await failure(coordinator.transaction(BOTH, transfer))).code, "mixed-outcome");
   assert.equal((await coordinator.recover()).failed.length, 1);
+});
+
+test("a part that someone committed by hand is reported, and is not run again", async (context) => {
+  const { coordinator, rescuer, log, eu, us } = await startBanks(context);
+  beforeDecision(log, async (decision) => {
+    assert.ok(decision.outcome === "commit");
+    await us.client.commitPrepared(String(decision.prepared.us));
+    await rescuer.recover();
+  });
+  assert.equal((await failure(coordinator.transaction(BOTH, transfer))).code, "mixed-outcome");
+  assert.deepEqual([await eu.balances(), await us.balances()], ["100 100", "110 100"]);
+  assert.equal((await coordinator.recover()).failed.length, 1);
+});
+
+test("a recovery that comes just too late does not call a commit a rollback", async (context) => {
+  const { coordinator, rescuer, log, assertMoved } = await startBanks(context);
+  const forget = log.forget.bind(log);
+  log.forget = () => Promise.reject(new Error("not yet"));
+  await coordinator.transaction(BOTH, transfer);
+  log.forget = forget;
+  beforeDecision(log, async () => assert.equal((await rescuer.recover()).committed.length, 1));
+  assert.deepEqual(await coordinator.recover(), NOTHING);
+  await assertMoved(10);
+});
+
+test("a callback cannot commit one part by itself", async (context) => {
+  const { coordinator, assertMoved } = await startBanks(context);
+  const work = coordinator.transaction(BOTH, async (parts, attempt) => {
+    await transfer(parts, attempt);
+    await (parts.eu as OpenTransaction).commit();
+  });
+  await assert.rejects(work, TypeError);
+  await assertMoved(0);
 });
 
 test("of two decisions that race in the file log, both callers learn the same one", async (context) => {
