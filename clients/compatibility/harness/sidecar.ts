@@ -20,7 +20,6 @@ export interface Sidecar {
   origin: string;
   /** The address of `/v1/graphql`. */
   url: string;
-  logs(): string;
   /** Sends the signal, and waits for the process to end. */
   stop(signal: NodeJS.Signals): Promise<void>;
 }
@@ -64,7 +63,6 @@ export async function startSidecar(database: Database, options: SidecarOptions =
   return {
     origin: `http://${address}`,
     url: `http://${address}/v1/graphql`,
-    logs: () => logs,
     async stop(signal) {
       child.ref();
       child.kill(signal);
