@@ -39,7 +39,7 @@ export function Console() {
       <main>
         <Editor headers={headers} run={transaction.run} />
       </main>
-      <TransactionList headers={headers} />
+      <TransactionList headers={headers} phase={phase} />
     </>
   );
 }

@@ -8,6 +8,7 @@ import type { Request } from "./useTransaction.ts";
 const WELCOME = `# Press Begin, and all that you run is one
 # transaction until you Commit or Abort.
 #
+# The book on the left shows the schema.
 # Ctrl-Space completes a name.
 # Ctrl-Enter runs the operation.
 

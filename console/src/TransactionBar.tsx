@@ -70,13 +70,17 @@ function describe(state: State): { tone: string; title: string; detail?: string 
     case "committed":
       return { tone: "committed", title: "Committed", detail: ON_ITS_OWN };
     case "aborted":
-      return state.message
-        ? { tone: "failed", title: "Not committed", detail: state.message }
-        : { tone: "none", title: "Aborted", detail: `Nothing was saved. ${ON_ITS_OWN}` };
-    case "refused":
-      return { tone: "failed", title: "Could not begin", detail: state.message };
+      return { tone: "none", title: "Aborted", detail: `Nothing was saved. ${ON_ITS_OWN}` };
+    case "not-begun":
+      return { tone: "failed", title: "Could not begin", detail: `${state.message}. ${ON_ITS_OWN}` };
+    case "not-committed":
+      return { tone: "failed", title: "Not committed", detail: `${state.message}. ${ON_ITS_OWN}` };
     case "unknown":
-      return { tone: "failed", title: "Outcome unknown", detail: `Check the data: ${state.message ?? ""}` };
+      return {
+        tone: "failed",
+        title: "Outcome unknown",
+        detail: `Check the data: ${state.message}. ${ON_ITS_OWN}`,
+      };
     case undefined:
       return { tone: "none", title: "No transaction", detail: ON_ITS_OWN };
   }

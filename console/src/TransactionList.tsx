@@ -1,13 +1,20 @@
 import { useEffect, useMemo, useState } from "react";
 import { abortTransaction, client, type Headers, type Listing, listTransactions, messageOf } from "./api.ts";
 import { formatDuration } from "./duration.ts";
+import type { State } from "./useTransaction.ts";
 
 const REFRESH_MS = 1000;
 
-export function TransactionList({ headers }: { headers: Headers }) {
+interface Props {
+  headers: Headers;
+  /** Of the page's own transaction. A change refreshes the list at once, or it would contradict the bar. */
+  phase: State["phase"];
+}
+
+export function TransactionList({ headers, phase }: Props) {
   // The list is an admin's, whichever role the editor is trying out.
   const admin = useMemo(() => ({ ...headers, "x-hasura-role": "admin" }), [headers]);
-  const listing = useListing(admin);
+  const listing = useListing(admin, phase);
   const [problem, setProblem] = useState("");
 
   function action(label: string, question: string, act: () => Promise<void>) {
@@ -87,7 +94,7 @@ function Columns({ names }: { names: string[] }) {
 }
 
 /** The latest listing, or the reason why there is none. */
-function useListing(headers: Headers): Listing | string {
+function useListing(headers: Headers, phase: State["phase"]): Listing | string {
   const [listing, setListing] = useState<Listing | string>("Loading the list of transactions…");
   useEffect(() => {
     let watching = true;
@@ -105,6 +112,6 @@ function useListing(headers: Headers): Listing | string {
       watching = false;
       clearTimeout(timer);
     };
-  }, [headers]);
+  }, [headers, phase]);
   return listing;
 }

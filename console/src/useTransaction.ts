@@ -21,7 +21,8 @@ export interface Open {
 }
 
 export type State =
-  | { phase: "none"; last?: "committed" | "aborted" | "refused" | "unknown"; message?: string }
+  | { phase: "none"; last?: "committed" | "aborted" }
+  | { phase: "none"; last: "not-begun" | "not-committed" | "unknown"; message: string }
   | { phase: "beginning" | "ending" }
   | Open
   | { phase: "failed"; message: string };
@@ -53,7 +54,7 @@ export function useTransaction(headers: Headers) {
         setState(whileOpen(() => ({ phase: "failed", message: messageOf(signal.reason) })));
     } catch (error) {
       current.current = undefined;
-      setState({ phase: "none", last: "refused", message: messageOf(error) });
+      setState({ phase: "none", last: "not-begun", message: messageOf(error) });
     }
   }
 
@@ -64,7 +65,7 @@ export function useTransaction(headers: Headers) {
       setState({ phase: "none", last: ending === "commit" ? "committed" : "aborted" });
     } catch (error) {
       const unknown = error instanceof GraphQLTxError && error.code === "outcome-unknown";
-      setState({ phase: "none", last: unknown ? "unknown" : "aborted", message: messageOf(error) });
+      setState({ phase: "none", last: unknown ? "unknown" : "not-committed", message: messageOf(error) });
     }
     current.current = undefined;
   }
@@ -80,11 +81,11 @@ export function useTransaction(headers: Headers) {
         setState(whileOpen((open) => ({ ...open, running: open.running + 1 })));
         const operationName = request.operationName ?? undefined;
         const data = await transaction.execute(request.query, request.variables, { operationName });
-        const done = { lastActive: Date.now() };
+        const lastActive = Date.now();
         setState(
           whileOpen((open) => ({
             ...open,
-            ...done,
+            lastActive,
             running: open.running - 1,
             operations: open.operations + 1,
           })),

@@ -74,6 +74,7 @@ test("Begin, Commit and Abort do what they say, and the bar shows the state and 
   await ui.press("Commit");
   await ui.waitForState("Committed");
   assert.equal(await database.sql(BALANCE), "111");
+  await ui.region("Open transactions").getByText("(0)").waitFor();
   await ui.screenshot("committed");
 
   await ui.press("Begin");
@@ -91,6 +92,17 @@ test("Begin, Commit and Abort do what they say, and the bar shows the state and 
   // A dialog adds a style element, which the policy must let through.
   await page.getByRole("button", { name: "Open settings dialog" }).click();
   await page.getByRole("dialog").waitFor();
+});
+
+test("a commit that Postgres refuses is not called committed", async (context) => {
+  const { database, ui } = await openConsole(context);
+  await database.sql(`update account set balance = 101 where id = 2;
+    alter table account add unique (balance) initially deferred`);
+  await ui.press("Begin");
+  await ui.run(add(1), "101");
+  await ui.press("Commit");
+  await ui.waitForState(/^Not committed.*account_balance_key/);
+  assert.equal(await database.sql(BALANCE), "100");
 });
 
 test("after a deadline, a mutation is refused instead of committing on its own", async (context) => {
@@ -115,7 +127,8 @@ test("the schema and the rows are those of the role, and the secret is not store
   });
   await page.getByText("Transactions cannot be listed").waitFor();
   await ui.press("Begin");
-  await ui.waitForState("Could not begin");
+  await ui.waitForState(/^Could not begin.*commits by itself/);
+  await ui.screenshot("refused");
 
   await ui.enter("Admin secret", "sesame");
   await page.getByRole("button", { name: "Show Documentation Explorer" }).click();
