@@ -75,6 +75,12 @@ Console    http://$GRAPHQL_TX_LISTEN/console
 GraphQL    http://$GRAPHQL_TX_LISTEN/v1/graphql (HTTP, and WebSocket with the subprotocol graphql-tx)
 Shell      $sidecar shell --url http://$GRAPHQL_TX_LISTEN/v1/graphql
 Postgres   $bin/psql -h $folder -U postgres
+
+In the console, press Begin, run this, and press Commit:
+  mutation { update_account_by_pk(pk_columns: {id: 1}, _inc: {balance: 5}) { owner balance } }
+For the client (docs/client.md) and examples/snippets, in another terminal:
+  export GRAPHQL_TX_URL=http://$GRAPHQL_TX_LISTEN/v1/graphql
+
 Serving until Ctrl-C.
 END
 wait "$server"
