@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::build::Builder;
 use super::naming::{qualified_words, sanitize, valid};
-use super::tables::describe;
+use super::tables::description_of;
 use super::{Argument, Column, Fallback, Function, Name, RootFunction, Supply, Via};
 use crate::catalog::{self, OWN_SCHEMA};
 use crate::metadata::entries::{ComputedField, ExposedAs, FunctionEntry, Qualified};
@@ -43,7 +43,7 @@ impl<'a> Builder<'a> {
         let naming = &self.model.naming;
         let stem = naming.join(&naming.type_stem(&field.name), &self.model.tables[table].type_stem, "");
         let function = self.function(found, &stem, Some(row), definition.session_argument.as_deref())?;
-        let description = describe(&field.comment, &found.comment);
+        let description = description_of(&field.comment, &found.comment);
         if let Some(target) = self.table_of(found.returns) {
             let mut link = self.link(table, &field.name, true, target, Via::Function(function))?;
             link.description = description;
@@ -96,7 +96,10 @@ impl<'a> Builder<'a> {
             returns_set: found.returns_set,
             is_mutation,
             roles: entry.permissions.iter().map(|permission| permission.role.clone()).collect(),
-            description: describe(&configuration.comment.clone().or(entry.comment.clone()), &found.comment),
+            description: description_of(
+                &configuration.comment.clone().or(entry.comment.clone()),
+                &found.comment,
+            ),
         })
     }
 

@@ -2,7 +2,7 @@
 
 use super::build::Builder;
 use super::naming::valid;
-use super::tables::describe;
+use super::tables::description_of;
 use super::{Join, Link, Name, Via};
 use crate::catalog;
 use crate::metadata::entries::{ForeignKeyOn, InsertionOrder, Relationship, Using};
@@ -51,7 +51,7 @@ impl Builder<'_> {
             }
         };
         let mut link = self.link(table, &declared.name, is_list, target, Via::Join(join))?;
-        link.description = describe(&declared.comment, &None);
+        link.description = description_of(&declared.comment, &None);
         self.model.tables[table].links.push(link);
         Ok(())
     }

@@ -65,7 +65,7 @@ impl<'a> Builder<'a> {
             }),
             type_stem,
             field_stem,
-            description: describe(&entry.configuration.comment, &table.comment),
+            description: description_of(&entry.configuration.comment, &table.comment),
             columns: self.columns(source),
             links: Vec::new(),
             primary_key: primary_key.map(|key| table.positions(&key.columns)).unwrap_or_default(),
@@ -125,7 +125,7 @@ impl<'a> Builder<'a> {
                     None if column.identity || is_domain || table.is_virtual() => Fallback::Hidden,
                     None => Fallback::Null,
                 },
-                description: describe(&comment, &column.comment),
+                description: description_of(&comment, &column.comment),
                 function: None,
             }));
         }
@@ -197,6 +197,6 @@ impl<'a> Builder<'a> {
 }
 
 /// The metadata's comment wins over the database's, and an empty one hides it.
-pub(super) fn describe(chosen: &Option<String>, stored: &Option<String>) -> Option<Arc<str>> {
+pub(super) fn description_of(chosen: &Option<String>, stored: &Option<String>) -> Option<Arc<str>> {
     chosen.as_deref().or(stored.as_deref()).filter(|text| !text.is_empty()).map(Arc::from)
 }

@@ -56,7 +56,7 @@ impl<'a> Planner<'a> {
             Raw::Literal(ast::Value::String(name)) | Raw::Json(Value::String(name), _)
                 if (1..=MAX_NAME_BYTES).contains(&name.len()) =>
             {
-                self.guard(input, |value| Test::Equals(value.clone()));
+                self.assume(input, |value| Test::Equals(value.clone()));
                 Ok(name.as_str().into())
             }
             _ => Err(input.mismatch(&format!("a name of 1 to {MAX_NAME_BYTES} bytes"))),

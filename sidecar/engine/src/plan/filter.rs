@@ -24,9 +24,9 @@ impl<'a> Planner<'a> {
 
     /// JavaScript drops a key whose value is undefined. So only `{}` itself may mean every row.
     pub(super) fn write_filter(&mut self, table: usize, input: &Input<'a>) -> Result<Filter, Error> {
-        self.guarding_write = true;
+        self.in_write_filter = true;
         let filter = self.filter(table, input).map_err(|error| error.within(&input.name))?;
-        self.guarding_write = false;
+        self.in_write_filter = false;
         if filter.is_true() && !self.fields(input)?.0.is_empty() {
             return Err(Error::invalid("this filter matches every row; if that is meant, write where: {}"));
         }
@@ -40,7 +40,7 @@ impl<'a> Planner<'a> {
         each: &mut dyn FnMut(&mut Self, &Input<'a>) -> Result<Filter, Error>,
     ) -> Result<Filter, Error> {
         let fields = self.fields(input)?.0;
-        if fields.is_empty() && self.guarding_write && !matches!(input.ty.id, TypeId::Table(_, Part::Filter))
+        if fields.is_empty() && self.in_write_filter && !matches!(input.ty.id, TypeId::Table(_, Part::Filter))
         {
             return Err(Error::invalid(format!(
                 "the condition on \"{}\" is empty, and would match every row",

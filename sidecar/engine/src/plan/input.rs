@@ -5,7 +5,7 @@ use std::sync::Arc;
 use apollo_compiler::{Node, ast};
 use serde_json::Value;
 
-use super::variables::{Guard, Key, Path, Slot, Test};
+use super::variables::{Assumption, Key, Path, Slot, Test};
 use super::{Pattern, Planner};
 use crate::Error;
 use crate::ir::{Expr, Param};
@@ -76,15 +76,15 @@ impl<'a> Inputs<'a> {
 }
 
 impl<'a> Planner<'a> {
-    pub(super) fn guard(&mut self, input: &Input<'a>, test: impl FnOnce(&Value) -> Test) {
+    pub(super) fn assume(&mut self, input: &Input<'a>, test: impl FnOnce(&Value) -> Test) {
         if let Raw::Json(value, Some(path)) = &input.raw {
             self.work += path.len();
-            self.guards.push(Guard(path.clone(), test(value)));
+            self.assumptions.push(Assumption(path.clone(), test(value)));
         }
     }
 
     pub(super) fn is_null(&mut self, input: &Input<'a>) -> bool {
-        self.guard(input, |value| Test::Null(value.is_null()));
+        self.assume(input, |value| Test::Null(value.is_null()));
         matches!(input.raw, Raw::Literal(ast::Value::Null) | Raw::Json(Value::Null, _) | Raw::Omitted(_))
     }
 
@@ -151,7 +151,7 @@ impl<'a> Planner<'a> {
                     let path = path.as_ref().map(|path| path.then(Key::Field(name.clone())));
                     inputs.push(Input::new(member(name)?, Raw::Json(value, path)));
                 }
-                self.guard(input, |_| Test::Keys(fields.keys().cloned().collect()));
+                self.assume(input, |_| Test::Keys(fields.keys().cloned().collect()));
             }
             _ => return Err(input.mismatch("an object")),
         }
@@ -160,7 +160,7 @@ impl<'a> Planner<'a> {
 
     /// One value that is no list counts as a list of itself.
     pub(super) fn items(&mut self, input: &Input<'a>) -> Result<Vec<Input<'a>>, Error> {
-        self.guard(input, |value| Test::Length(value.as_array().map(Vec::len)));
+        self.assume(input, |value| Test::Length(value.as_array().map(Vec::len)));
         let ty = input.ty.item();
         let raws = match &input.raw {
             Raw::Literal(ast::Value::Null) | Raw::Json(Value::Null, _) | Raw::Omitted(_) => {
@@ -192,7 +192,7 @@ impl<'a> Planner<'a> {
         let meaning = meaning.filter(|meaning| *meaning != Meaning::Placeholder);
         let meaning = meaning
             .ok_or_else(|| input.mismatch(&format!("a value of {}", self.schema.name(&input.ty.id))))?;
-        self.guard(input, |value| Test::Equals(value.clone()));
+        self.assume(input, |value| Test::Equals(value.clone()));
         Ok(meaning)
     }
 
@@ -219,7 +219,7 @@ impl<'a> Planner<'a> {
         else {
             return Err(input.mismatch("true or false"));
         };
-        self.guard(input, |value| Test::Equals(value.clone()));
+        self.assume(input, |value| Test::Equals(value.clone()));
         Ok(truth)
     }
 

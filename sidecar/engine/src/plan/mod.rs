@@ -1,8 +1,8 @@
 //! Turns a document into a plan: statements that lack only the values of the variables.
 //!
 //! The planner checks fields, arguments and variables as it meets them, by Hasura's rules, which accept
-//! more than GraphQL's. Whatever it learns of the variables' shape it records as a [`Guard`], and the
-//! plan serves every later request that passes those guards.
+//! more than GraphQL's. Whatever it learns of the variables' shape it records as an [`Assumption`], and
+//! the plan serves every later request for which those hold.
 
 mod cache;
 mod collections;
@@ -32,7 +32,7 @@ use self::document::Document;
 pub(crate) use self::input::Input;
 use self::two_phase::{Phases, TwoPhasePlan};
 pub(crate) use self::variables::Pattern;
-use self::variables::{Guard, Slot};
+use self::variables::{Assumption, Slot};
 use crate::collections::DocumentWrite;
 use crate::introspection::Index;
 use crate::ir::Json;
@@ -62,7 +62,7 @@ pub(crate) struct Plan {
     pub two_phase: Option<TwoPhasePlan>,
     /// Of the response.
     pub keys: Vec<Name>,
-    guards: Vec<Guard>,
+    assumptions: Vec<Assumption>,
     slots: Vec<Slot>,
     /// Roughly the bytes that it holds.
     weight: usize,
@@ -110,13 +110,13 @@ impl Plan {
             + planner.introspection_bytes
             + planner.work * BYTES_PER_WORK
             + request.query.len();
-        let Planner { steps, guards, slots, .. } = planner;
+        let Planner { steps, assumptions, slots, .. } = planner;
         let name = operation.name.as_ref().map(ToString::to_string);
-        Ok(Self { kind, name, isolation, steps, response, live, two_phase, keys, guards, slots, weight })
+        Ok(Self { kind, name, isolation, steps, response, live, two_phase, keys, assumptions, slots, weight })
     }
 
     fn fits(&self, variables: &Map<String, Value>) -> bool {
-        self.guards.iter().all(|guard| guard.holds(variables))
+        self.assumptions.iter().all(|assumption| assumption.holds(variables))
     }
 
     /// The text of each slot.
@@ -144,14 +144,14 @@ pub(crate) struct Planner<'a> {
     document: Option<&'a Document>,
     /// Each variable's definition, and its value if one was sent.
     variables: HashMap<&'a str, (&'a Node<ast::VariableDefinition>, Option<&'a Value>)>,
-    guards: Vec<Guard>,
+    assumptions: Vec<Assumption>,
     slots: Vec<Slot>,
     steps: Vec<Step>,
     /// Input values and fields read so far. Fragments and variables let a short document repeat them.
     work: usize,
     max_work: usize,
     /// The filter being read chooses rows to change.
-    guarding_write: bool,
+    in_write_filter: bool,
     phases: Phases,
     index: Option<Index<'a>>,
     introspection_bytes: usize,
@@ -165,12 +165,12 @@ impl<'a> Planner<'a> {
             kind: OperationKind::Mutation,
             document: None,
             variables: HashMap::new(),
-            guards: Vec::new(),
+            assumptions: Vec::new(),
             slots: Vec::new(),
             steps: Vec::new(),
             work: 0,
             max_work: (limits.max_tokens as usize).max(Limits::default().max_tokens as usize),
-            guarding_write: false,
+            in_write_filter: false,
             phases: Phases::default(),
             index: None,
             introspection_bytes: 0,

@@ -1,4 +1,4 @@
-//! How a plan depends on the variables: by guards on their shape, and by slots for their values.
+//! How a plan depends on the variables: by assumptions about their shape, and by slots for their values.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -57,7 +57,7 @@ impl fmt::Display for Path {
     }
 }
 
-pub(super) struct Guard(pub Path, pub Test);
+pub(super) struct Assumption(pub Path, pub Test);
 
 pub(super) enum Test {
     Sent(bool),
@@ -69,7 +69,7 @@ pub(super) enum Test {
     Equals(Value),
 }
 
-impl Guard {
+impl Assumption {
     pub fn holds(&self, variables: &Map<String, Value>) -> bool {
         match (&self.1, self.0.find(variables)) {
             (Test::Sent(sent), found) => found.is_some() == *sent,
@@ -151,13 +151,13 @@ impl<'a> Planner<'a> {
         for definition in definitions {
             let name = definition.name.as_str();
             let value = values.get(name);
-            self.guards.push(Guard(Path::of(name), Test::Sent(value.is_some())));
+            self.assumptions.push(Assumption(Path::of(name), Test::Sent(value.is_some())));
             if definition.ty.is_non_null() {
                 if value.map_or(definition.default_value.is_none(), Value::is_null) {
                     let message = format!("the variable ${name} of type {} needs a value", definition.ty);
                     return Err(Error::invalid(message).within(Path::of(name)));
                 }
-                self.guards.extend(value.map(|_| Guard(Path::of(name), Test::Null(false))));
+                self.assumptions.extend(value.map(|_| Assumption(Path::of(name), Test::Null(false))));
             }
             self.variables.insert(name, (definition, value));
         }
@@ -208,7 +208,7 @@ impl<'a> Planner<'a> {
         match self.resolve(value, None)? {
             Raw::Literal(ast::Value::String(text)) => Ok(text),
             Raw::Json(value @ Value::String(text), path) => {
-                self.guards.extend(path.map(|path| Guard(path, Test::Equals(value.clone()))));
+                self.assumptions.extend(path.map(|path| Assumption(path, Test::Equals(value.clone()))));
                 self.spend_on(text)
             }
             _ => Err(Error::invalid("expected a string")),
