@@ -208,6 +208,11 @@ impl Rows {
         self.filter = Filter::all([self.filter, filter]);
         self
     }
+
+    /// Holds if one of these rows passes the filter.
+    pub fn any(self, filter: Filter) -> Filter {
+        Filter::Exists(Box::new(self.keep(filter)))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -325,6 +330,11 @@ pub(crate) struct Write {
 
 pub(crate) type Assignment = (Arc<Column>, Expr);
 
+/// The value that these give to the column.
+pub(crate) fn assigned<'a>(assignments: &'a [Assignment], column: &Arc<Column>) -> Option<&'a Expr> {
+    assignments.iter().find(|(target, _)| Arc::ptr_eq(target, column)).map(|(_, value)| value)
+}
+
 #[derive(Clone, Debug)]
 pub(crate) enum Action {
     /// Its data are, for each column, an array of values and, if it is `Sometimes` given, an array that
@@ -355,9 +365,15 @@ pub(crate) enum Given {
 pub(crate) struct OnConflict {
     pub constraint: Arc<Constraint>,
     pub key: Vec<Arc<Column>>,
-    /// With none, a conflicting row is skipped.
     pub assignments: Vec<Assignment>,
     pub filter: Filter,
     /// What an updated row must satisfy, in place of the insert's check.
     pub check: Filter,
+}
+
+impl OnConflict {
+    /// Otherwise a conflicting row is skipped.
+    pub fn updates(&self) -> bool {
+        !self.assignments.is_empty()
+    }
 }

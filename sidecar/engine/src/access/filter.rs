@@ -6,9 +6,9 @@ use serde_json::Value;
 
 use crate::ir::{Expr, Filter, Param, Rows};
 use crate::metadata::parse;
-use crate::model::{Function, Model, PgType};
+use crate::model::{Kind, Model, PgType};
 use crate::operators::{self, Operand, Operator};
-use crate::values::{Codec, describe};
+use crate::values::{Codec, as_list, describe};
 
 pub(crate) struct FilterReader<'a> {
     pub model: &'a Model,
@@ -25,7 +25,7 @@ impl FilterReader<'_> {
     fn read_entry(&self, table: usize, key: &str, value: &Value) -> Result<Filter, String> {
         let each = || -> Result<Vec<Filter>, String> {
             // The console saves a lone operand without its list.
-            crate::values::as_list(value).iter().map(|item| self.read(table, item)).collect()
+            as_list(value).iter().map(|item| self.read(table, item)).collect()
         };
         let here = &self.model.tables[table];
         match key {
@@ -34,22 +34,24 @@ impl FilterReader<'_> {
             "_not" | "$not" => self.read(table, value).map(Filter::negate),
             "_exists" | "$exists" => {
                 let other = self.model.find(&parse(&value["_table"])?)?;
-                let rows = Rows::of_table(self.model, other).keep(self.read(other, &value["_where"])?);
-                Ok(Filter::Exists(Box::new(rows)))
+                Ok(Rows::of_table(self.model, other).any(self.read(other, &value["_where"])?))
             }
-            _ => match here.links.iter().position(|link| &*link.field == key) {
-                Some(at) => {
-                    check_callable(here.links[at].function(), key)?;
-                    let rows =
-                        Rows::of_link(self.model, table, at).keep(self.read(here.links[at].target, value)?);
-                    Ok(Filter::Exists(Box::new(rows)))
+            _ => {
+                let uncallable = || Err(format!("{key:?} needs arguments"));
+                match here.links.iter().position(|link| &*link.field == key) {
+                    Some(at) if here.links[at].needs_arguments() => uncallable(),
+                    Some(at) => {
+                        let filter = self.read(here.links[at].target, value)?;
+                        Ok(Rows::of_link(self.model, table, at).any(filter))
+                    }
+                    None => match &here.columns[here.column(key)?] {
+                        column if column.needs_arguments() => uncallable(),
+                        column => {
+                            self.comparisons(table, &Expr::of(column), &column.ty.unrestricted(), value)
+                        }
+                    },
                 }
-                None => {
-                    let column = &here.columns[here.column(key)?];
-                    check_callable(column.function.as_ref(), key)?;
-                    self.comparisons(table, &Expr::of(column), &column.ty.unrestricted(), value)
-                }
-            },
+            }
         }
     }
 
@@ -109,10 +111,10 @@ impl FilterReader<'_> {
     fn other_column(&self, table: usize, path: &Value) -> Result<Expr, String> {
         let stored = |table: usize, name: &str| {
             let table = &self.model.tables[table];
-            let column = Some(&table.columns[table.column(name)?]).filter(|column| column.function.is_none());
+            let column = Some(&table.columns[table.column(name)?]).filter(|column| column.is_stored());
             column.cloned().ok_or_else(|| format!("{name:?} is not a stored column"))
         };
-        match crate::values::as_list(path) {
+        match as_list(path) {
             [Value::String(name)] => stored(table, name).map(Expr::Column),
             [root, Value::String(name)] if root == "$" => stored(self.root, name).map(Expr::RuleColumn),
             _ => Err(format!("{path} is not the path of a column")),
@@ -125,13 +127,6 @@ fn entries(value: &Value) -> Result<serde_json::map::Iter<'_>, String> {
     entries.ok_or_else(|| format!("expected an object in the filter, but found {}", describe(value)))
 }
 
-fn check_callable(function: Option<&Arc<Function>>, field: &str) -> Result<(), String> {
-    match function {
-        Some(function) if !function.is_self_contained() => Err(format!("{field:?} needs arguments")),
-        _ => Ok(()),
-    }
-}
-
 fn session_variable(value: &Value) -> Option<Arc<str>> {
     let name = value.as_str()?.to_ascii_lowercase();
     name.starts_with("x-hasura-").then(|| name.into())
@@ -140,7 +135,7 @@ fn session_variable(value: &Value) -> Option<Arc<str>> {
 /// A value in the metadata: the name of a session variable, or a constant.
 pub(super) fn operand(value: &Value, ty: Arc<PgType>) -> Result<Expr, String> {
     let param = match session_variable(value) {
-        Some(name) if matches!(ty.kind, crate::model::Kind::Array(_)) => Param::SessionList(name),
+        Some(name) if matches!(ty.kind, Kind::Array(_)) => Param::SessionList(name),
         Some(name) => Param::Session(name),
         None => Param::constant(Codec::Nullable(ty.clone()).encode(value).map_err(|error| error.message)?),
     };

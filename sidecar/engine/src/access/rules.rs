@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::filter::{FilterReader, operand};
 use super::{READ_ROOTS, ReadRule, Role, Verb, WriteRule};
-use crate::ir::{Assignment, Filter};
+use crate::ir::{Assignment, Filter, assigned};
 use crate::metadata::{Metadata, parse};
 use crate::model::{Model, RootKind, Table};
 use crate::problem::Problems;
@@ -52,6 +52,7 @@ fn grant(role: &mut Role, verb: Verb, rule: Rule<'_>) -> Result<(), String> {
     let access = &mut role.access.tables[rule.table];
     let first = role.declared.insert((rule.table, verb));
     let checked = if first { rule.check_keys(verb) } else { Err("the role has two of them".to_owned()) };
+    // Cleared first, so that a second entry also takes away what the first gave.
     if verb == Verb::Select {
         access.select = None;
         access.select = Some(Arc::new(checked.and_then(|()| rule.read_rule())?));
@@ -121,7 +122,7 @@ impl Rule<'_> {
     /// The columns, or with `computed` the scalar computed fields, that the list under this key names.
     fn columns(&self, key: &str, computed: bool) -> Result<Vec<usize>, String> {
         let table = self.table();
-        let fits = |column: &usize| table.columns[*column].function.is_some() == computed;
+        let fits = |column: &usize| table.columns[*column].is_stored() != computed;
         if self.definition[key] == "*" {
             return Ok((0..table.columns.len()).filter(fits).collect());
         }
@@ -180,7 +181,7 @@ impl Rule<'_> {
         };
         columns.retain(|column| {
             let column = &table.columns[*column];
-            column.writable && !presets.iter().any(|(preset, _)| Arc::ptr_eq(preset, column))
+            column.writable && assigned(&presets, column).is_none()
         });
         Ok(WriteRule {
             columns,

@@ -43,8 +43,9 @@ SELECT json_build_object(
     'internal', r.relispartition OR r.oid IN (
       SELECT objid FROM pg_catalog.pg_depend WHERE classid = 'pg_catalog.pg_class'::regclass AND deptype = 'e'),
     'readable', has_table_privilege(r.oid, 'SELECT'),
-    'commands', CASE WHEN r.relkind IN ('r', 'p') THEN 28 WHEN r.relkind = 'm' THEN 0
-                     WHEN r.relkind = 'f' THEN 28 ELSE pg_relation_is_updatable(r.oid, true) END,
+    -- 28 is update, insert and delete.
+    'commands', CASE WHEN r.relkind IN ('r', 'p', 'f') THEN 28 WHEN r.relkind = 'm' THEN 0
+                     ELSE pg_relation_is_updatable(r.oid, true) END,
     'triggers', r.relhasrules OR r.oid IN (SELECT tgrelid FROM pg_catalog.pg_trigger WHERE NOT tgisinternal),
     'cascades', r.oid IN (SELECT confrelid FROM pg_catalog.pg_constraint
                           WHERE confdeltype IN ('c', 'n', 'd') OR confupdtype IN ('c', 'n', 'd')),

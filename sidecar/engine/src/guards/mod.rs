@@ -15,7 +15,6 @@ use crate::sql::{self, Template};
 use crate::{Code, Error, Session};
 
 /// By table. One with neither a permission query nor a hook is not in it.
-#[derive(Default)]
 pub(crate) struct Guards(HashMap<usize, TableGuards>);
 
 #[derive(Default)]
@@ -176,7 +175,7 @@ fn find_table(model: &Model, written: &str) -> Result<usize, String> {
 }
 
 fn event_rows(model: &Model, table: &Table) -> Result<Template, Error> {
-    let stored = table.columns.iter().filter(|column| column.function.is_none());
+    let stored = table.columns.iter().filter(|column| column.is_stored());
     let fields =
         stored.map(|it| (it.field.clone(), Json::Value(Expr::Column(it.clone()), Format::of(model, &it.ty))));
     sql::response(&table.relation, &Json::Each(Box::new(Json::Object(fields.collect()))))

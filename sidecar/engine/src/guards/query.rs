@@ -78,7 +78,7 @@ impl Compiler<'_> {
             [only] if only.name == "filter" => self.filter(table, &only.value)?,
             _ => return Err(self.at(field.location(), "the only argument is filter")),
         };
-        Ok(Filter::Exists(Box::new(Rows::of_table(self.model, table).keep(filter))))
+        Ok(Rows::of_table(self.model, table).any(filter))
     }
 
     fn filter(&mut self, table: usize, value: &Node<ast::Value>) -> Result<Filter, String> {
@@ -92,17 +92,17 @@ impl Compiler<'_> {
         let needs_arguments =
             |compiler: &Self| compiler.at(name.location(), format_args!("{name} needs arguments"));
         if let Some(column) = find_column(here, name).map(|at| &here.columns[at]) {
-            if column.function.as_ref().is_some_and(|function| !function.is_self_contained()) {
+            if column.needs_arguments() {
                 return Err(needs_arguments(self));
             }
             return self.comparisons(table, column, value);
         }
         if let Some(at) = here.links.iter().position(|link| *link.field == **name) {
-            if here.links[at].function().is_some_and(|function| !function.is_self_contained()) {
+            if here.links[at].needs_arguments() {
                 return Err(needs_arguments(self));
             }
             let filter = self.filter(here.links[at].target, value)?;
-            return Ok(Filter::Exists(Box::new(Rows::of_link(self.model, table, at).keep(filter))));
+            return Ok(Rows::of_link(self.model, table, at).any(filter));
         }
         let mut each =
             || items(value).iter().map(|item| self.filter(table, item)).collect::<Result<Vec<_>, _>>();
@@ -169,7 +169,7 @@ impl Compiler<'_> {
         let stored = |column: &str| {
             let only_key = <[usize; 1]>::try_from(&table.primary_key[..]).ok().filter(|_| column == "id");
             let found = find_column(table, column).or(only_key.map(|[key]| key));
-            let found = found.filter(|at| table.columns[*at].function.is_none());
+            let found = found.filter(|at| table.columns[*at].is_stored());
             found.ok_or_else(|| format!("${name} names no column of {}", table.relation.name))
         };
         let variable = match name.split_once('_') {

@@ -104,6 +104,16 @@ pub(crate) struct Column {
     pub function: Option<Arc<Function>>,
 }
 
+impl Column {
+    pub fn is_stored(&self) -> bool {
+        self.function.is_none()
+    }
+
+    pub fn needs_arguments(&self) -> bool {
+        self.function.as_deref().is_some_and(Function::needs_arguments)
+    }
+}
+
 /// What an insert that omits a column stores in it.
 #[derive(Debug, PartialEq)]
 pub(crate) enum Fallback {
@@ -150,6 +160,10 @@ impl Link {
             Via::Function(function) => Some(function),
         }
     }
+
+    pub fn needs_arguments(&self) -> bool {
+        self.function().is_some_and(|function| function.needs_arguments())
+    }
 }
 
 pub(crate) enum Via {
@@ -183,9 +197,9 @@ impl Function {
         })
     }
 
-    /// Whether a filter or an ordering, which have no place for arguments, can call it.
-    pub fn is_self_contained(&self) -> bool {
-        self.inputs().next().is_none()
+    /// If so, a filter or an ordering cannot call it: they have no place for arguments.
+    pub fn needs_arguments(&self) -> bool {
+        self.inputs().next().is_some()
     }
 }
 

@@ -7,7 +7,7 @@ use indexmap::IndexMap;
 
 use super::rows::{Insert, Row};
 use crate::access::WriteRule;
-use crate::ir::{Action, Given, OnConflict, Write};
+use crate::ir::{Action, Given, OnConflict, Write, assigned};
 use crate::model::{Fallback, Table};
 use crate::values::array_literal;
 
@@ -56,7 +56,7 @@ pub(super) fn sort(table: &Table, pending: &[Pending<'_>], may_repeat: bool) -> 
     let mut last_with_key = HashMap::new();
     for (at, row) in pending.iter().enumerate() {
         let mut round = 0;
-        if let Some(upsert) = row.on_conflict.filter(|it| may_repeat && !it.assignments.is_empty())
+        if let Some(upsert) = row.on_conflict.filter(|it| may_repeat && it.updates())
             && let Some(key) = conflict_key(upsert, row)
         {
             if let Some(&(earlier, its_round)) = last_with_key.get(&key) {
@@ -115,9 +115,7 @@ impl Columns {
             }
         }
         // A preset also wins over a related row's key.
-        cells.retain(|column, _| {
-            !rule.presets.iter().any(|(preset, _)| Arc::ptr_eq(preset, &table.columns[*column]))
-        });
+        cells.retain(|column, _| assigned(&rule.presets, &table.columns[*column]).is_none());
         let mut columns = Self { given: Vec::new(), data: Vec::new() };
         for (column, cells) in cells {
             columns.data.push(array_literal(cells.iter().map(|cell| cell.flatten())));

@@ -8,7 +8,7 @@ use graphql_tx_config::{When, WriteOperation};
 use super::batch::Pending;
 use super::{Change, Check, Events, Insert, Returned, Runner};
 use crate::guards::{Rule, Subject, TableGuards, Variable};
-use crate::ir::{Action, Assignment, Expr, Filter, OnConflict, Param, Write};
+use crate::ir::{Action, Assignment, Expr, Filter, OnConflict, Param, Write, assigned};
 use crate::model::{PgType, Table};
 use crate::sql::{self, Returning};
 use crate::values::array_literal;
@@ -100,8 +100,7 @@ impl<D: Database> Runner<'_, D> {
         rows: &[&Pending<'_>],
     ) -> Result<Vec<Returned>, Error> {
         let session = &self.context.session;
-        let upsert =
-            rows.first().and_then(|row| row.on_conflict).filter(|upsert| !upsert.assignments.is_empty());
+        let upsert = rows.first().and_then(|row| row.on_conflict).filter(|upsert| upsert.updates());
         let locked = match upsert
             .filter(|_| guards.rules(session, WriteOperation::Update, When::Before).next().is_some())
         {
@@ -241,9 +240,9 @@ impl<D: Database> Runner<'_, D> {
     /// A column of a row that is yet to be inserted. What only Postgres knows, a default for one, is null.
     fn proposed(&self, table: usize, row: &Pending<'_>, column: usize) -> Result<Option<String>, Error> {
         let schema = &self.context.schema;
-        let mut presets = schema.access.tables[table].insert.iter().flat_map(|rule| &rule.presets);
-        match presets.find(|(preset, _)| Arc::ptr_eq(preset, &schema.table(table).columns[column])) {
-            Some((_, Expr::Value(param, _))) => self.context.bindings().text(param),
+        let rule = schema.access.tables[table].insert.as_ref();
+        match rule.and_then(|rule| assigned(&rule.presets, &schema.table(table).columns[column])) {
+            Some(Expr::Value(param, _)) => self.context.bindings().text(param),
             Some(_) => Ok(None),
             None => Ok(row
                 .values()
@@ -296,7 +295,7 @@ struct Written {
 /// Without a primary key, all of a row's values stand for it: an equal row would pass the same checks.
 fn identity(table: &Table) -> Expr {
     Expr::RowText(match &table.primary_key[..] {
-        [] => table.columns.iter().filter(|column| column.function.is_none()).cloned().collect(),
+        [] => table.columns.iter().filter(|column| column.is_stored()).cloned().collect(),
         key => key.iter().map(|at| table.columns[*at].clone()).collect(),
     })
 }
@@ -310,8 +309,8 @@ fn target_texts(
 ) -> Vec<Expr> {
     let text = |variable: &Variable| {
         let column = &table.columns[variable.column()];
-        match (variable, assignments.iter().find(|(assigned, _)| Arc::ptr_eq(assigned, column))) {
-            (Variable::Input(_), Some((_, value))) => value.clone(),
+        match (variable, assigned(assignments, column)) {
+            (Variable::Input(_), Some(value)) => value.clone(),
             _ => Expr::Column(column.clone()),
         }
     };

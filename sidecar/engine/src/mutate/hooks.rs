@@ -31,7 +31,7 @@ impl Insert {
     /// An upsert's rows go to the hooks of both create and update, since either may be what happens.
     fn hooks<'s>(&self, schema: &'s Schema, table: usize) -> Vec<&'s Arc<Hook>> {
         let Some(guards) = schema.guards.of(table) else { return Vec::new() };
-        let may_update = self.on_conflict.as_ref().is_some_and(|upsert| !upsert.assignments.is_empty());
+        let may_update = self.on_conflict.as_ref().is_some_and(|upsert| upsert.updates());
         let on_update = guards.hooks(WriteOperation::Update, When::Before).filter(|_| may_update);
         guards.hooks(WriteOperation::Create, When::Before).chain(on_update).collect()
     }

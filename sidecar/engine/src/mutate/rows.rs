@@ -83,7 +83,7 @@ impl<'a> Reader<'a> {
                     Some((member, Meaning::Link(link))) => {
                         self.nested(table, link, member, value).map(|insert| row.nested.push((link, insert)))
                     }
-                    _ => Err(self.unknown_field(&id, name)),
+                    _ => Err(self.schema.unknown_input_field(&id, name)),
                 };
                 read.map_err(|error| error.within(name))?;
             }
@@ -108,7 +108,10 @@ impl<'a> Reader<'a> {
         let definition = self.schema.definition(&member.ty.id);
         let (mut rows, mut on_conflict) = (None, None);
         for (name, value) in self.entries(&member.ty.id, value)? {
-            match definition.member(name).ok_or_else(|| self.unknown_field(&member.ty.id, name))? {
+            match definition
+                .member(name)
+                .ok_or_else(|| self.schema.unknown_input_field(&member.ty.id, name))?
+            {
                 Member { meaning: Meaning::Word("data"), .. } => {
                     rows = Some(
                         self.rows(link.target, value, link.is_list(), &inherited)
@@ -163,9 +166,5 @@ impl<'a> Reader<'a> {
                 describe(value)
             ))
         })
-    }
-
-    fn unknown_field(&self, id: &TypeId, name: &str) -> Error {
-        Error::invalid(format!("the type {} has no field {name:?}", self.schema.name(id)))
     }
 }

@@ -84,7 +84,7 @@ impl<'a> Planner<'a> {
     fn link_filter(&mut self, table: usize, link: usize, input: &Input<'a>) -> Result<Filter, Error> {
         let (target, rows) = self.follow(table, link);
         let filter = self.filter(target, input).map_err(|error| error.within(&input.name))?;
-        Ok(Filter::Exists(Box::new(rows.keep(filter))))
+        Ok(rows.any(filter))
     }
 
     fn aggregate_filter(&mut self, table: usize, link: usize, input: &Input<'a>) -> Result<Filter, Error> {

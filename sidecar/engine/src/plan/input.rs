@@ -114,13 +114,12 @@ impl<'a> Planner<'a> {
     }
 
     fn literal_input(&self, member: &Member, value: &'a ast::Value) -> Result<Input<'a>, Error> {
-        let place = member.ty.clone().required_if(member.ty.required && member.default.is_none());
-        Ok(Input::new(member, self.resolve(value, Some(&place))?))
+        Ok(Input::new(member, self.resolve(value, Some(&member.place()))?))
     }
 
     fn complete(&mut self, members: &[Member], inputs: Vec<Input<'a>>) -> Result<Inputs<'a>, Error> {
         self.spend(1 + inputs.len())?;
-        let mut required = members.iter().filter(|member| member.ty.required && member.default.is_none());
+        let mut required = members.iter().filter(|member| member.must_be_given());
         match required.find(|member| !inputs.iter().any(|input| input.name == member.name)) {
             Some(missing) => Err(Error::invalid(format!("\"{}\" is required", missing.name))),
             None => Ok(Inputs(inputs)),
@@ -132,9 +131,7 @@ impl<'a> Planner<'a> {
         let definition = schema.definition(&input.ty.id);
         let member = |name: &str| {
             let member = definition.member(name).filter(|member| member.meaning != Meaning::Placeholder);
-            member.ok_or_else(|| {
-                Error::invalid(format!("the type {} has no field {name:?}", schema.name(&input.ty.id)))
-            })
+            member.ok_or_else(|| schema.unknown_input_field(&input.ty.id, name))
         };
         let mut inputs: Vec<Input<'a>> = Vec::new();
         match &input.raw {

@@ -7,7 +7,7 @@ use super::input::{Input, Raw};
 use super::{Pattern, Planner};
 use crate::Error;
 use crate::model::{Kind, Part};
-use crate::schema::{Shape, Ty, TypeId};
+use crate::schema::{Member, Shape, Ty, TypeId};
 
 const NULL: Pattern = Pattern::Constant(Value::Null);
 
@@ -77,7 +77,7 @@ impl<'a> Planner<'a> {
         let mut patterns = indexmap::IndexMap::with_capacity(fields.len());
         for (name, value) in fields {
             let member = definition.as_ref().and_then(|definition| definition.member(name));
-            let place = member.map(|it| it.ty.clone().required_if(it.ty.required && it.default.is_none()));
+            let place = member.map(Member::place);
             let raw = self.resolve(value, place.as_ref())?;
             // A column then keeps its default. In JSON or in a filter, a missing key would match more.
             if matches!(raw, Raw::Omitted(_)) && member.is_some() && !is_filter {

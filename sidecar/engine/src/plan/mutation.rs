@@ -81,7 +81,7 @@ impl<'a> Planner<'a> {
                 .map_or(Ok(Filter::TRUE), |it| self.write_filter(table, it))?,
             check: Filter::TRUE,
         };
-        if !conflict.assignments.is_empty() {
+        if conflict.updates() {
             let rule = granted(&self.schema.access.tables[table].update)?;
             conflict.assignments.extend(rule.presets.iter().cloned());
             conflict.filter = Filter::all([rule.filter.clone(), conflict.filter]);

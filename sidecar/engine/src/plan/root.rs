@@ -7,7 +7,7 @@ use super::{Planner, Step};
 use crate::ir::{Expr, Filter, Json, Lock, Rows, Source};
 use crate::model::RootKind;
 use crate::schema::{Meaning, TypeId};
-use crate::{Error, OperationKind, Verdict, sql};
+use crate::{Code, Error, OperationKind, Verdict, sql};
 
 impl<'a> Planner<'a> {
     /// A query's JSON becomes one statement afterwards. A mutation's fields are each a step.
@@ -89,10 +89,7 @@ impl<'a> Planner<'a> {
     fn locked(&mut self, table: usize, rows: Rows, lock: Option<&'a ast::Directive>) -> Result<Rows, Error> {
         let Some(lock) = lock else { return Ok(rows) };
         let Some(rule) = &self.schema.access.tables[table].update else {
-            return Err(Error::new(
-                crate::Code::PermissionError,
-                "@lock needs permission to update the table",
-            ));
+            return Err(Error::new(Code::PermissionError, "@lock needs permission to update the table"));
         };
         if !rows.distinct.is_empty() {
             return Err(Error::invalid("@lock cannot be combined with distinct_on"));

@@ -7,7 +7,7 @@ use super::input::{Input, Inputs};
 use super::query::statistic;
 use crate::Error;
 use crate::ir::{Expr, Filter, Rows, Stream};
-use crate::model::Table;
+use crate::model::{Part, Table};
 use crate::schema::{Meaning, TypeId};
 use crate::values::Codec;
 
@@ -73,7 +73,7 @@ impl<'a> Planner<'a> {
             match field.meaning {
                 Meaning::Column(at) => {
                     let mut key = self.column(table, at);
-                    if let TypeId::Table(_, crate::model::Part::StatisticOrderBy(function)) = input.ty.id {
+                    if let TypeId::Table(_, Part::StatisticOrderBy(function)) = input.ty.id {
                         key = statistic(function, key, &self.schema.table(table).columns[at].ty);
                     }
                     order.push((key, self.direction(field)?));

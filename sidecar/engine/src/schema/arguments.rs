@@ -40,7 +40,7 @@ impl Schema {
     }
 
     fn call_arguments(&self, function: Option<&Arc<Function>>) -> impl Iterator<Item = Member> {
-        let member = function.filter(|function| !function.is_self_contained()).map(|function| {
+        let member = function.filter(|function| function.needs_arguments()).map(|function| {
             let required = function.inputs().any(|(.., argument)| !argument.has_default);
             self.word("args", Ty::from(TypeId::Arguments(function.clone())).required_if(required))
         });
@@ -87,18 +87,17 @@ pub(super) fn of_function(function: &Function) -> Vec<Member> {
 }
 
 pub(crate) fn directive_arguments(directive: &str) -> Vec<Member> {
-    let argument = |word: &'static str, ty: Ty| Member::new(word.into(), Meaning::Word(word), ty);
     let choice = |choice: Choice| Ty::from(TypeId::Choice(choice));
     match directive {
-        "skip" | "include" => vec![argument("if", Ty::built_in("bool").required())],
-        "isolation" => vec![argument("level", choice(Choice::Isolation).required())],
+        "skip" | "include" => vec![Member::fixed("if", Ty::built_in("bool").required())],
+        "isolation" => vec![Member::fixed("level", choice(Choice::Isolation).required())],
         "lock" => vec![
-            argument("mode", choice(Choice::LockMode)).or(ast::Value::Enum(name!("UPDATE"))),
-            argument("wait", choice(Choice::LockWait)).or(ast::Value::Enum(name!("WAIT"))),
+            Member::fixed("mode", choice(Choice::LockMode)).or(ast::Value::Enum(name!("UPDATE"))),
+            Member::fixed("wait", choice(Choice::LockWait)).or(ast::Value::Enum(name!("WAIT"))),
         ],
         "cached" => vec![
-            argument("refresh", Ty::built_in("bool").required()).or(ast::Value::Boolean(false)),
-            argument("ttl", Ty::built_in("int4").required()).or(ast::Value::Int(60.into())),
+            Member::fixed("refresh", Ty::built_in("bool").required()).or(ast::Value::Boolean(false)),
+            Member::fixed("ttl", Ty::built_in("int4").required()).or(ast::Value::Int(60.into())),
         ],
         _ => Vec::new(),
     }

@@ -5,10 +5,6 @@ use crate::OperationKind;
 use crate::collections::Verb;
 use crate::model::PgType;
 
-fn member(word: &'static str, ty: Ty) -> Member {
-    Member::new(word.into(), Meaning::Word(word), ty)
-}
-
 fn json() -> Ty {
     Ty::of(&PgType::document())
 }
@@ -18,17 +14,17 @@ fn ids() -> Ty {
 }
 
 pub(super) fn argument(verb: Verb) -> Member {
-    member("input", Ty::from(TypeId::CollectionInput(verb)).required_if(verb != Verb::Read))
+    Member::fixed("input", Ty::from(TypeId::CollectionInput(verb)).required_if(verb != Verb::Read))
 }
 
 pub(super) fn input(verb: Verb) -> Vec<Member> {
     let mut members = match verb {
-        Verb::Read => vec![member("filter", json())],
-        Verb::Create | Verb::Update => vec![member("values", json().required())],
-        Verb::UpdateQuery => vec![member("value", json().required()), member("filter", json())],
-        Verb::Delete => vec![member("ids", ids())],
+        Verb::Read => vec![Member::fixed("filter", json())],
+        Verb::Create | Verb::Update => vec![Member::fixed("values", json().required())],
+        Verb::UpdateQuery => vec![Member::fixed("value", json().required()), Member::fixed("filter", json())],
+        Verb::Delete => vec![Member::fixed("ids", ids())],
     };
-    members.push(member("collection", Ty::built_in("text").required()));
+    members.push(Member::fixed("collection", Ty::built_in("text").required()));
     members
 }
 

@@ -5,22 +5,18 @@ use std::sync::Arc;
 use apollo_compiler::ast;
 
 use super::{Choice, Meaning, Member, Schema, Ty, TypeId, column_member, operand_arguments};
-use crate::model::{Column, Function, Kind, Link, Part, PgType, STATISTICS};
+use crate::model::{Column, Kind, Link, Part, PgType, STATISTICS};
 use crate::operators::{self, Operand, Operator};
 
 const DIRECTION: TypeId = TypeId::Choice(Choice::OrderBy);
 
-fn needs_no_arguments(function: Option<&Arc<Function>>) -> bool {
-    function.is_none_or(|function| function.is_self_contained())
-}
-
 impl Schema {
     fn comparable(&self, table: usize) -> impl Iterator<Item = (usize, &Arc<Column>)> {
-        self.readable(table).filter(|(_, column)| needs_no_arguments(column.function.as_ref()))
+        self.readable(table).filter(|(_, column)| !column.needs_arguments())
     }
 
     fn followable(&self, table: usize) -> impl Iterator<Item = (usize, &Link)> {
-        self.readable_links(table).filter(|(_, link)| needs_no_arguments(link.function()))
+        self.readable_links(table).filter(|(_, link)| !link.needs_arguments())
     }
 
     pub(super) fn filter(&self, table: usize) -> Vec<Member> {
@@ -134,7 +130,7 @@ impl Schema {
     }
 
     pub(super) fn statistic_order_by(&self, table: usize, function: &str) -> Vec<Member> {
-        let stored = self.statistic_columns(table, function).filter(|(_, column)| column.function.is_none());
+        let stored = self.statistic_columns(table, function).filter(|(_, column)| column.is_stored());
         stored.map(|(at, column)| column_member(at, column, DIRECTION)).collect()
     }
 

@@ -158,6 +158,20 @@ impl Member {
         Self { name, meaning, ty, description: None, default: None }
     }
 
+    /// With a name that no naming convention changes.
+    pub(super) fn fixed(word: &'static str, ty: impl Into<Ty>) -> Self {
+        Self::new(word.into(), Meaning::Word(word), ty.into())
+    }
+
+    pub fn must_be_given(&self) -> bool {
+        self.ty.required && self.default.is_none()
+    }
+
+    /// The type that a variable must have to stand here.
+    pub fn place(&self) -> Ty {
+        self.ty.clone().required_if(self.must_be_given())
+    }
+
     pub(super) fn described(self, description: Option<&str>) -> Self {
         Self { description: description.map(Arc::from), ..self }
     }

@@ -5,7 +5,6 @@
 
 mod arguments;
 mod collections;
-
 mod filters;
 mod member;
 mod outputs;
@@ -18,11 +17,11 @@ use std::sync::{Arc, PoisonError, RwLock};
 
 pub(crate) use self::arguments::directive_arguments;
 pub(crate) use self::member::{Choice, Definition, Meaning, Member, Shape, Ty, TypeId};
-use crate::OperationKind;
 use crate::access::{Access, ReadRule};
 use crate::guards::Guards;
 use crate::model::{Column, Kind, Model, Name, Part, PgType, Table};
 use crate::operators::{self, Operand};
+use crate::{Error, OperationKind};
 
 pub(crate) struct Schema {
     pub model: Arc<Model>,
@@ -130,6 +129,10 @@ impl Schema {
         }
     }
 
+    pub fn unknown_input_field(&self, id: &TypeId, name: &str) -> Error {
+        Error::invalid(format!("the type {} has no field {name:?}", self.name(id)))
+    }
+
     pub fn table(&self, table: usize) -> &Table {
         &self.model.tables[table]
     }
@@ -149,7 +152,7 @@ impl Schema {
     }
 
     fn readable_stored(&self, table: usize) -> impl Iterator<Item = (usize, &Arc<Column>)> {
-        self.readable(table).filter(|(_, column)| column.function.is_none())
+        self.readable(table).filter(|(_, column)| column.is_stored())
     }
 
     /// A member with one of Hasura's fixed names.

@@ -62,9 +62,7 @@ impl Writer {
     /// Adds a column that says whether the row passes, unless every row does.
     fn check(&mut self, write: &Write) -> bool {
         let upsert = match &write.action {
-            Action::Insert { on_conflict, .. } => {
-                on_conflict.as_deref().filter(|it| !it.assignments.is_empty())
-            }
+            Action::Insert { on_conflict, .. } => on_conflict.as_deref().filter(|it| it.updates()),
             _ => None,
         };
         if write.check.is_true() && upsert.is_none_or(|upsert| upsert.check.is_true()) {
@@ -162,10 +160,10 @@ impl Writer {
 
     fn on_conflict(&mut self, on_conflict: &OnConflict) {
         self.push(" ON CONFLICT ON CONSTRAINT ").identifier(&on_conflict.constraint.name);
-        if on_conflict.assignments.is_empty() {
-            self.push(" DO NOTHING");
-        } else {
+        if on_conflict.updates() {
             self.push(" DO UPDATE").assignments(&on_conflict.assignments).condition(&on_conflict.filter);
+        } else {
+            self.push(" DO NOTHING");
         }
     }
 }

@@ -59,7 +59,7 @@ impl Document {
         if let Some(wanted) = request.operation_name.as_deref() {
             entries.retain(|entry| entry.alias.or(entry.name) == Some(wanted));
             if entries.is_empty() {
-                return Err(invalid(format!("the document has no operation called {wanted:?}")));
+                return Err(Error::invalid(format!("the document has no operation called {wanted:?}")));
             }
         }
         let part = |entry| Part::plan(entry, api, request, session);
@@ -78,7 +78,7 @@ impl Part {
             let request = Request { query, operation_name: None, variables: request.variables.clone() };
             match api.plan(&request, session)? {
                 nested if nested.two_phase().is_some() => {
-                    Err(invalid("two-phase operations cannot be nested"))
+                    Err(Error::invalid("two-phase operations cannot be nested"))
                 }
                 operation => Ok(operation),
             }
@@ -86,8 +86,11 @@ impl Part {
         let decision = |verdict, id| {
             let id = match id {
                 Id::Literal(id) => id,
-                Id::Variable(name) => (request.variables.get(name).and_then(Value::as_str))
-                    .ok_or_else(|| invalid(format!("the variable ${name} must be a transaction's id")))?,
+                Id::Variable(name) => {
+                    (request.variables.get(name).and_then(Value::as_str)).ok_or_else(|| {
+                        Error::invalid(format!("the variable ${name} must be a transaction's id"))
+                    })?
+                }
             };
             let key = entry.name.unwrap_or(id).to_owned();
             Ok::<_, Error>((Area::TransactionOutputs, Some(key), Action::Decide(verdict, id.to_owned())))
@@ -117,12 +120,10 @@ fn refuse_repeated_keys(parts: &[Part]) -> Result<(), Error> {
             (key, _) => key.as_deref().into_iter().collect(),
         };
         if let Some(key) = keys.into_iter().find(|key| !seen.insert((part.area, *key))) {
-            return Err(invalid(format!("two results would have the key \"{key:.100}\"; name or alias one")));
+            return Err(Error::invalid(format!(
+                "two results would have the key \"{key:.100}\"; name or alias one"
+            )));
         }
     }
     Ok(())
-}
-
-fn invalid(message: impl Into<String>) -> Error {
-    Error::new(Code::ValidationFailed, message)
 }

@@ -8,7 +8,7 @@ use apollo_parser::{Lexer, Token, TokenKind};
 use graphql_tx_config::Limits;
 use indexmap::{IndexMap, IndexSet};
 
-use crate::{Code, Error};
+use crate::Error;
 
 /// One top-level entry.
 #[derive(Debug, PartialEq)]
@@ -75,7 +75,7 @@ impl<'a> Splitter<'a> {
         }
         if entries.len() > max_entries {
             let message = format!("the document has more operations than limits.maxBatch, {max_entries}");
-            return Err(Error::new(Code::LimitExceeded, message));
+            return Err(Error::too_large(message));
         }
         for (entry, spreads) in &mut entries {
             if let Verb::Run(text) | Verb::Prepare(text) = &mut entry.verb {
@@ -111,18 +111,12 @@ impl<'a> Splitter<'a> {
             "fragment" => {
                 let (name, body) = (name.ok_or_else(|| self.expected("the fragment's name"))?, self.body()?);
                 return match self.fragments.insert(name, body) {
-                    Some(_) => Err(Error::new(
-                        Code::ValidationFailed,
-                        format!("two fragments are named {name:.100}"),
-                    )),
+                    Some(_) => Err(Error::invalid(format!("two fragments are named {name:.100}"))),
                     None => Ok(None),
                 };
             }
             _ => {
-                return Err(Error::new(
-                    Code::ValidationFailed,
-                    format!("{keyword:.100} is not a kind of operation here"),
-                ));
+                return Err(Error::invalid(format!("{keyword:.100} is not a kind of operation here")));
             }
         };
         Ok(Some((Entry { alias, name, verb }, spreads)))
@@ -203,8 +197,7 @@ impl<'a> Splitter<'a> {
         let before =
             self.tokens.peek().and_then(|token| self.document.get(..token.index())).unwrap_or(self.document);
         let line = 1 + before.matches('\n').count();
-        Error::new(Code::ValidationFailed, format!("syntax error on line {line}: expected {what}"))
-            .at("$.query")
+        Error::invalid(format!("syntax error on line {line}: expected {what}")).at("$.query")
     }
 }
 
@@ -214,6 +207,7 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     use super::*;
+    use crate::Code;
 
     fn entries(document: &str) -> Option<Result<Vec<Entry<'_>>, Error>> {
         split(document, &Limits { max_batch: 3, ..Limits::default() })
