@@ -9,10 +9,10 @@ use serde_json::{Map, Value};
 use crate::collections::DocumentWrite;
 use crate::ir::{Json, Param};
 use crate::model::Name;
-use crate::mutate::{BeforeHooks, Change, Check, Context, Events, Insert, InsertPlan, Passed, Runner};
+use crate::mutate::{BeforeHooks, Change, Check, Context, Events, Insert, InsertPlan, Runner};
 use crate::plan::{Pattern, Plan, Step};
 use crate::schema::Schema;
-use crate::sql::{Bindings, Template};
+use crate::sql::Template;
 use crate::{Code, Database, Error, Request, Session, Statement};
 
 /// A table that an operation reads or writes. Equal across reloads for the same table.
@@ -87,13 +87,45 @@ pub enum Verdict {
 enum Task {
     Select(Statement),
     Documents(Arc<DocumentWrite>, Statement),
-    Change(Arc<Context>, Arc<Change>, Map<String, Value>),
-    Insert(Arc<Context>, Arc<InsertPlan>, Insert),
+    /// With its arguments by name, if a before hook is to see them.
+    Change(Arc<Change>, Map<String, Value>),
+    Insert(Arc<InsertPlan>, Insert),
+}
+
+impl Task {
+    fn bind(
+        step: &Step,
+        context: &Context,
+        variables: &Map<String, Value>,
+        limits: &Limits,
+    ) -> Result<Self, Error> {
+        let statement = |template: &Template| template.bind(context.bindings(), Vec::new());
+        let argument =
+            |(name, value): &(Name, Pattern)| (name.to_string(), value.fill(variables).into_owned());
+        Ok(match step {
+            Step::Select(template) => Self::Select(statement(template)?),
+            Step::Documents(write) => Self::Documents(write.clone(), statement(&write.statement)?),
+            Step::Change(change, shown) => Self::Change(change.clone(), shown.iter().map(argument).collect()),
+            Step::Insert(plan) => {
+                Self::Insert(plan.clone(), Insert::read(plan, &context.schema, variables, limits)?)
+            }
+        })
+    }
+
+    fn has_before_hooks(&self, schema: &Schema) -> bool {
+        match self {
+            Self::Select(_) | Self::Documents(..) => false,
+            Self::Change(change, _) => !change.before_hooks(schema).is_empty(),
+            Self::Insert(plan, rows) => rows.has_before_hooks(schema, plan.table),
+        }
+    }
 }
 
 /// A planned operation with its variables bound. It can run more than once.
+#[derive(Clone)]
 pub struct Operation {
     plan: Arc<Plan>,
+    context: Arc<Context>,
     tasks: Vec<Task>,
     two_phase: Option<TwoPhase>,
     /// Its role runs as a Postgres role, which only a transaction can take on.
@@ -111,9 +143,10 @@ impl Operation {
         has_database_role: bool,
     ) -> Result<Self, Error> {
         let slots = plan.fill(&request.variables)?;
-        let bindings = Bindings { slots: &slots, session };
-        let decision =
-            |(verdict, id): &(Verdict, Param)| Ok((*verdict, bindings.text(id)?.unwrap_or_default()));
+        let context = Arc::new(Context { schema: schema.clone(), slots, session: session.clone() });
+        let decision = |(verdict, id): &(Verdict, Param)| {
+            Ok((*verdict, context.bindings().text(id)?.unwrap_or_default()))
+        };
         let two_phase = match plan.two_phase.as_ref().map(|plan| &plan.decisions[..]) {
             None => None,
             Some([]) => Some(TwoPhase::Prepare),
@@ -121,42 +154,10 @@ impl Operation {
                 Some(TwoPhase::Decide(decisions.iter().map(decision).collect::<Result<_, Error>>()?))
             }
         };
-        let tasks = match &plan.steps[..] {
-            [] => Vec::new(),
-            [Step::Select(only)] => {
-                vec![Task::Select(only.bind(bindings, Vec::new())?)]
-            }
-            steps => {
-                let context = Arc::new(Context { schema: schema.clone(), slots, session: session.clone() });
-                let task = |step: &Step| match step {
-                    Step::Select(template) => template.bind(context.bindings(), Vec::new()).map(Task::Select),
-                    Step::Change(change, shown) => {
-                        let argument = |(name, value): &(Name, Pattern)| {
-                            (name.to_string(), value.fill(&request.variables).into_owned())
-                        };
-                        Ok(Task::Change(
-                            context.clone(),
-                            change.clone(),
-                            shown.iter().map(argument).collect(),
-                        ))
-                    }
-                    Step::Documents(write) => Ok(Task::Documents(
-                        write.clone(),
-                        write.statement.bind(context.bindings(), Vec::new())?,
-                    )),
-                    Step::Insert(insert) => Insert::read(insert, schema, &request.variables, limits)
-                        .map(|rows| Task::Insert(context.clone(), insert.clone(), rows)),
-                };
-                steps.iter().map(task).collect::<Result<_, _>>()?
-            }
-        };
-        let has_before_hooks = !schema.guards.is_empty()
-            && tasks.iter().any(|task| match task {
-                Task::Select(_) | Task::Documents(..) => false,
-                Task::Change(_, change, _) => !change.before_hooks(schema).is_empty(),
-                Task::Insert(_, plan, rows) => rows.has_before_hooks(schema, plan.table),
-            });
-        Ok(Self { plan, tasks, two_phase, has_database_role, has_before_hooks })
+        let task = |step| Task::bind(step, &context, &request.variables, limits);
+        let tasks = plan.steps.iter().map(task).collect::<Result<Vec<_>, _>>()?;
+        let has_before_hooks = tasks.iter().any(|task| task.has_before_hooks(schema));
+        Ok(Self { plan, context, tasks, two_phase, has_database_role, has_before_hooks })
     }
 
     pub fn kind(&self) -> OperationKind {
@@ -209,25 +210,18 @@ impl Operation {
 
     /// Calls all the before hooks, and returns the operation with the input that they leave.
     pub async fn after_before_hooks(&self, hooks: &mut impl BeforeHooks) -> Result<Self, Error> {
-        let mut tasks = self.tasks.clone();
-        for task in &mut tasks {
+        let schema = &self.context.schema;
+        let mut operation = Self { has_before_hooks: false, ..self.clone() };
+        for task in &mut operation.tasks {
             match task {
                 Task::Select(_) | Task::Documents(..) => {}
-                Task::Change(context, change, arguments) => {
-                    *change = change.after_before_hooks(&context.schema, arguments, hooks).await?
+                Task::Change(change, arguments) => {
+                    *change = change.after_before_hooks(schema, arguments, hooks).await?
                 }
-                Task::Insert(context, plan, rows) => {
-                    rows.apply_before_hooks(&context.schema, plan.table, hooks).await?
-                }
+                Task::Insert(plan, rows) => rows.apply_before_hooks(schema, plan.table, hooks).await?,
             }
         }
-        Ok(Self {
-            plan: self.plan.clone(),
-            tasks,
-            two_phase: self.two_phase.clone(),
-            has_before_hooks: false,
-            ..*self
-        })
+        Ok(operation)
     }
 
     /// Sends the statements in order. After an error the caller must roll back.
@@ -238,20 +232,15 @@ impl Operation {
                 "the before hooks of this mutation have not been called",
             ));
         }
-        let (output, passed) =
-            (&mut Output { written: Some(Vec::new()), ..Output::default() }, &mut Passed::new());
+        let mut runner = Runner::new(database, &self.context);
         // All the before queries come ahead of the first write. A lone update or delete sees to that itself.
         for task in &self.tasks {
             match task {
-                Task::Change(context, change, _)
-                    if !context.schema.guards.is_empty() && self.tasks.len() > 1 =>
-                {
-                    Box::pin(Runner { database, context, output, passed }.check_targets(change)).await?;
+                _ if self.context.schema.guards.is_empty() => break,
+                Task::Change(change, _) if self.tasks.len() > 1 => {
+                    _ = Box::pin(runner.check_targets(change)).await?
                 }
-                Task::Insert(context, plan, rows) if !context.schema.guards.is_empty() => {
-                    Box::pin(Runner { database, context, output, passed }.check_proposed(plan.table, rows))
-                        .await?;
-                }
+                Task::Insert(plan, rows) => Box::pin(runner.check_proposed(plan.table, rows)).await?,
                 _ => {}
             }
         }
@@ -259,19 +248,15 @@ impl Operation {
         for task in &self.tasks {
             results.push(match task {
                 Task::Select(statement) => {
-                    output.written.take_if(|_| self.kind() == OperationKind::Mutation);
-                    database.fetch(statement).await?.unwrap_or_else(|| "null".to_owned())
+                    runner.output.written.take_if(|_| self.kind() == OperationKind::Mutation);
+                    runner.database.fetch(statement).await?.unwrap_or_else(|| "null".to_owned())
                 }
                 Task::Documents(write, statement) => {
-                    output.written.iter_mut().for_each(|tables| tables.push(write.table.clone()));
-                    write.outcome(database.fetch_unrestricted(statement).await?.unwrap_or_default())?
+                    runner.output.written.iter_mut().for_each(|tables| tables.push(write.table.clone()));
+                    write.outcome(runner.database.fetch_unrestricted(statement).await?.unwrap_or_default())?
                 }
-                Task::Change(context, change, _) => {
-                    Runner { database, context, output, passed }.change(change).await?
-                }
-                Task::Insert(context, plan, rows) => {
-                    Runner { database, context, output, passed }.insert(plan, rows).await?
-                }
+                Task::Change(change, _) => runner.change(change).await?,
+                Task::Insert(plan, rows) => runner.insert(plan, rows).await?,
             });
         }
         let data = match &self.plan.response {
@@ -279,6 +264,6 @@ impl Operation {
             response => response.complete(&results),
         };
         let data = data.ok_or_else(|| Error::new(Code::Unexpected, "a part of the response is missing"))?;
-        Ok(Output { data, ..std::mem::take(output) })
+        Ok(Output { data, ..runner.output })
     }
 }

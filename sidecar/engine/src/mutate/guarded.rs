@@ -15,7 +15,7 @@ use crate::values::array_literal;
 use crate::{Code, Database, Error, catalog};
 
 /// The rows that have passed a table's before queries in this mutation, so that none is checked twice.
-pub(crate) type Passed = HashSet<(usize, WriteOperation, Subject)>;
+pub(super) type Passed = HashSet<(usize, WriteOperation, Subject)>;
 
 impl<D: Database> Runner<'_, D> {
     /// Checks every row of an insert, nested ones too, as it is proposed. An upsert's rows are all checked as new.

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use graphql_tx_config::WriteOperation;
 
 pub use self::effects::{Check, Events};
-pub(crate) use self::guarded::Passed;
+use self::guarded::Passed;
 pub use self::hooks::BeforeHooks;
 pub(crate) use self::insert::InsertPlan;
 pub(crate) use self::rows::Insert;
@@ -22,7 +22,7 @@ use crate::schema::Schema;
 use crate::sql::{self, Bindings, Returning, Template};
 use crate::{Code, Database, Error, Output, Session, Statement, catalog, values};
 
-/// What a mutation needs of its request while it runs.
+/// What an operation needs of its request while it runs.
 pub(crate) struct Context {
     pub schema: Arc<Schema>,
     pub slots: Vec<Option<String>>,
@@ -102,12 +102,17 @@ type Returned = Vec<Option<String>>;
 
 pub(crate) struct Runner<'r, D> {
     pub database: &'r mut D,
-    pub context: &'r Context,
-    pub output: &'r mut Output,
-    pub passed: &'r mut Passed,
+    context: &'r Context,
+    pub output: Output,
+    passed: Passed,
 }
 
-impl<D: Database> Runner<'_, D> {
+impl<'r, D: Database> Runner<'r, D> {
+    pub fn new(database: &'r mut D, context: &'r Context) -> Self {
+        let output = Output { written: Some(Vec::new()), ..Output::default() };
+        Self { database, context, output, passed: Passed::new() }
+    }
+
     pub async fn change(&mut self, change: &Change) -> Result<String, Error> {
         if let Some(guards) = self.context.schema.guards.of(change.table) {
             let rows = Box::pin(self.change_guarded(change, guards)).await?;
