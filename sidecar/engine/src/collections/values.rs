@@ -54,9 +54,9 @@ fn documents(values: &Value) -> Result<String, Error> {
             Some(id) => document.insert("_id".to_owned(), id.clone()),
             None => document.remove("_id"),
         };
-        documents.push(Value::Object(document));
+        documents.push(Value::Object(document).to_string());
     }
-    Ok(Value::Array(documents).to_string())
+    Ok(format!("[{}]", documents.join(",")))
 }
 
 fn object(value: &Value) -> Result<&Map<String, Value>, Error> {

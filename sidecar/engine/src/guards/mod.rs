@@ -108,6 +108,10 @@ impl TableGuards {
         self.hooks.iter().filter(move |hook| (hook.operation, hook.when) == (operation, when))
     }
 
+    pub fn has_before_hooks(&self) -> bool {
+        self.hooks.iter().any(|hook| hook.when == When::Before)
+    }
+
     /// A restriction that cannot work closes the table; it never opens it.
     pub fn refuse_if_closed(&self, session: &Session, table: &Table) -> Result<(), Error> {
         match self.rules.iter().find(|rule| rule.check.is_none() && rule.binds(session)) {

@@ -8,6 +8,7 @@ use serde_json::{Map, Value};
 
 use super::InsertPlan;
 use crate::Error;
+use crate::guards::TableGuards;
 use crate::ir::OnConflict;
 use crate::model::Part;
 use crate::plan::{Input, Planner};
@@ -21,9 +22,9 @@ pub(crate) struct Insert {
     pub on_conflict: Option<Arc<OnConflict>>,
 }
 
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub(crate) struct Row {
-    /// The columns as the client wrote them. It is filled only for a table with guards.
+    /// The columns as the client wrote them. It is filled only for a table with before hooks.
     pub input: Map<String, Value>,
     /// The columns that were given, with the text of their values.
     pub values: Vec<(usize, Option<String>)>,
@@ -65,14 +66,16 @@ impl<'a> Reader<'a> {
         let id = TypeId::Table(table, Part::Insert);
         let definition = self.schema.definition(&id);
         let objects = if is_list { as_list(value) } else { std::slice::from_ref(value) };
-        let is_guarded = self.schema.guards.of(table).is_some();
+        let keeps_input = self.schema.guards.of(table).is_some_and(TableGuards::has_before_hooks);
         let mut rows = Vec::with_capacity(objects.len());
         for object in objects {
-            let mut row = Row::default();
-            for (name, value) in self.entries(&id, object)? {
+            let entries = self.entries(&id, object)?;
+            let mut row =
+                Row { input: Map::new(), values: Vec::with_capacity(entries.len()), nested: Vec::new() };
+            for (name, value) in entries {
                 let read = match definition.member(name).map(|member| (member, member.meaning)) {
                     Some((_, Meaning::Column(at))) => {
-                        if is_guarded {
+                        if keeps_input {
                             row.input.insert(name.clone(), value.clone());
                         }
                         let text = (!value.is_null())

@@ -62,7 +62,8 @@ impl Document {
                 return Err(Error::invalid(format!("the document has no operation called {wanted:?}")));
             }
         }
-        let part = |entry| Part::plan(entry, api, request, session);
+        let mut own = Request { variables: request.variables.clone(), ..Request::default() };
+        let part = |entry| Part::plan(entry, api, &mut own, session);
         let mut parts: Vec<Part> = entries.into_iter().map(part).collect::<Result<_, _>>()?;
         refuse_repeated_keys(&parts)?;
         Ok(match (parts.pop(), parts.is_empty()) {
@@ -73,10 +74,11 @@ impl Document {
 }
 
 impl Part {
-    fn plan(entry: Entry, api: &Api, request: &Request, session: &Session) -> Result<Self, Error> {
-        let operation = |query| {
-            let request = Request { query, operation_name: None, variables: request.variables.clone() };
-            match api.plan(&request, session)? {
+    /// The parts take turns with one request, so that its variables are not copied for each.
+    fn plan(entry: Entry, api: &Api, request: &mut Request, session: &Session) -> Result<Self, Error> {
+        let operation = |request: &mut Request, query| {
+            request.query = query;
+            match api.plan(request, session)? {
                 nested if nested.two_phase().is_some() => {
                     Err(Error::invalid("two-phase operations cannot be nested"))
                 }
@@ -96,10 +98,10 @@ impl Part {
             Ok::<_, Error>((Area::TransactionOutputs, Some(key), Action::Decide(verdict, id.to_owned())))
         };
         let (area, key, action) = match entry.verb {
-            Verb::Run(query) => (Area::Data, None, Action::Run(operation(query)?)),
+            Verb::Run(query) => (Area::Data, None, Action::Run(operation(request, query)?)),
             Verb::Prepare(query) => {
                 let key = entry.name.unwrap_or("prepare").to_owned();
-                (Area::Transactions, Some(key), Action::Prepare(operation(query)?))
+                (Area::Transactions, Some(key), Action::Prepare(operation(request, query)?))
             }
             Verb::Commit(id) => decision(Verdict::Commit, id)?,
             Verb::Rollback(id) => decision(Verdict::Rollback, id)?,
