@@ -37,11 +37,14 @@ async fn explosions_and_deep_nesting_are_refused() {
         format!("{{ author {{ ...F0 }} }} {chain} fragment F{count} on author {{ id }}")
     };
     let repeated: String = (0..500).map(|n| format!("a{n}: author {{ ...F }} ")).collect();
+    let unused: String = (0..2000).map(|n| format!("$v{n}: String ")).collect();
+    let types: String = (0..100).map(|n| format!("t{n}: __type(name: \"x\") {{ name }} ")).collect();
     let counted = "{articles_aggregate: {count: {predicate: {_gt: 0, _lt: 9, _neq: 5}, filter: {author: ";
     for query in [
         format!("{{ author(where: {}) {{ id }} }}", wrap(counted, "{}", "}}}}", 25)),
         fragments(60, &|next| format!("...F{next} ...F{next}")),
         fragments(20_000, &|next| format!("...F{next}")),
+        format!("query ({unused}) {{ {types} }}"),
         wrap("{ a ", "", "}", 50_000),
         format!("{{ author {} }}", wrap("{ ... ", "{ id }", "}", 50_000)),
         format!("{{ author(where: {}) {{ id }} }}", wrap("{_not: ", "{}", "}", 50_000)),
@@ -58,6 +61,36 @@ async fn explosions_and_deep_nesting_are_refused() {
     ] {
         assert_eq!(blog.refusal(&query).await, Code::LimitExceeded, "{query:.80}");
     }
+}
+
+#[tokio::test]
+async fn what_a_short_document_would_copy_many_times_is_refused() {
+    let mut blog = Served::new(BLOG).await;
+    let aliased = |bytes| format!("{{ {}: __typename }}", "a".repeat(bytes));
+    assert_eq!(blog.data(&aliased(8192)).await["a".repeat(8192)], "query_root");
+    assert_eq!(blog.refusal(&aliased(8193)).await, Code::LimitExceeded);
+
+    let text = json!({"t": "x".repeat(1 << 20)});
+    let filter = "query ($t: String!) { author(where: {name: {_in: [USES]}}) { id } }";
+    let insert = "mutation ($t: String!) { insert_article(objects: {meta: [USES]}) { affected_rows } }";
+    for query in [filter, insert] {
+        let used = |times| blog.plan(&query.replace("USES", &"$t ".repeat(times)), text.clone()).err();
+        assert_eq!(used(3), None);
+        assert_eq!(used(130).map(|error| error.code), Some(Code::LimitExceeded));
+    }
+}
+
+/// Comparing each argument with every other would take minutes here.
+#[tokio::test]
+async fn fields_with_one_key_are_compared_quickly_in_any_order_of_arguments() {
+    let mut blog = Served::new(BLOG).await;
+    let query =
+        "{ author(limit: 1, order_by: {id: desc}) { id } author(order_by: {id: desc}, limit: 1) { name } }";
+    assert_eq!(blog.data(query).await, json!({"author": [{"id": 3, "name": "Cy"}]}));
+    let arguments: String = (0..50_000).map(|n| format!("a{n}: 1 ")).collect();
+    let field = format!("author({arguments}) {{ id }}");
+    let query = format!("{{ {field} {} }} fragment F on query_root {{ {field} }}", "...F ".repeat(1000));
+    assert_eq!(blog.refusal(&query).await, Code::ValidationFailed);
 }
 
 /// A test's thread has the same 2 MiB as a worker of the runtime.

@@ -5,7 +5,6 @@ use std::collections::HashMap;
 use apollo_compiler::parser::Parser;
 use apollo_compiler::validation::DiagnosticList;
 use apollo_compiler::{Name, Node, ast};
-use apollo_parser::{Lexer, TokenKind};
 use graphql_tx_config::Limits;
 
 use super::limits::{self, MAX_NESTING};
@@ -50,14 +49,7 @@ impl Document {
 }
 
 fn parse(text: &str, limits: &Limits) -> Result<ast::Document, Error> {
-    // Counting builds no tree, and a short text cannot have too many.
-    let most = limits.max_tokens as usize;
-    let is_filler = |kind| matches!(kind, TokenKind::Whitespace | TokenKind::Eof);
-    let mut tokens =
-        Lexer::new(text).filter(|token| !token.as_ref().is_ok_and(|token| is_filler(token.kind())));
-    if text.len() > most && tokens.nth(most).is_some() {
-        return Err(Error::too_large(format!("the document has more than {most} tokens (limits.maxTokens)")));
-    }
+    limits::check_tokens(text, limits)?;
     let mut parser = Parser::new().recursion_limit(MAX_NESTING);
     let parsed = parser.parse_ast(text, "query");
     if parser.recursion_reached() > MAX_NESTING {

@@ -11,6 +11,8 @@ use crate::introspection::{Asked, Index, STANDARD, Subject};
 use crate::ir::Json;
 
 const MAX_BYTES: usize = 64 * 1024 * 1024;
+/// Each root field is validated in a document of its own, with all the variables, and that is slow.
+const WORK_PER_VARIABLE: usize = 10;
 
 impl<'a> Planner<'a> {
     /// Answers root fields that share a key.
@@ -18,6 +20,7 @@ impl<'a> Planner<'a> {
         if !self.schema.access.introspection {
             return Err(Error::invalid("introspection is disabled for this role"));
         }
+        self.spend(WORK_PER_VARIABLE * self.variables.len())?;
         self.validate_introspection(fields)?;
         let (subject, type_name) = match fields[0].arguments.first() {
             Some(name) => (Subject::Type(self.text(&name.value)?), "__Type"),

@@ -2,6 +2,7 @@
 //! so its cost is bounded too, however often fragments repeat each other.
 
 use apollo_compiler::{Name, ast};
+use apollo_parser::{Lexer, TokenKind};
 use graphql_tx_config::Limits;
 
 use super::document::Fragments;
@@ -12,6 +13,26 @@ use crate::access::Access;
 pub(super) const MAX_NESTING: usize = 128;
 /// Each of these fields may repeat much of the schema. The usual introspection query has about 250.
 const MAX_INTROSPECTION_FIELDS: usize = 1000;
+/// A name is copied and hashed at each place that a fragment or a variable brings it to.
+const MAX_NAME_BYTES: usize = 8192;
+
+/// Runs before the parser, since it builds no tree.
+pub(super) fn check_tokens(text: &str, limits: &Limits) -> Result<(), Error> {
+    let most = limits.max_tokens as usize;
+    let is_filler = |kind| matches!(kind, TokenKind::Whitespace | TokenKind::Eof);
+    let tokens = Lexer::new(text).filter(|token| !token.as_ref().is_ok_and(|token| is_filler(token.kind())));
+    for (at, token) in tokens.enumerate() {
+        if at == most {
+            return Err(Error::too_large(format!(
+                "the document has more than {most} tokens (limits.maxTokens)"
+            )));
+        }
+        if token.is_ok_and(|token| token.kind() == TokenKind::Name && token.data().len() > MAX_NAME_BYTES) {
+            return Err(Error::too_large(format!("a name is longer than {MAX_NAME_BYTES} bytes")));
+        }
+    }
+    Ok(())
+}
 
 pub(super) fn too_nested() -> Error {
     Error::too_large(format!("the document is nested more than {MAX_NESTING} levels deep"))

@@ -43,9 +43,6 @@ use crate::schema::{Schema, TypeId};
 use crate::sql::{self, Template};
 use crate::{Error, OperationKind, Request};
 
-/// The most bytes that the variables may come to, counting each once for every place that uses it.
-const MAX_BOUND_BYTES: usize = 1024 * 1024 * 1024;
-
 /// About what one input value or field takes up in a plan.
 const BYTES_PER_WORK: usize = 128;
 
@@ -125,15 +122,7 @@ impl Plan {
             Step::Insert(insert) => Some(&insert.objects),
             _ => None,
         });
-        let mut bytes = 0;
-        for pattern in self.slots.iter().map(|slot| &slot.0).chain(inserts) {
-            pattern.measure(variables, &mut bytes);
-        }
-        if bytes > MAX_BOUND_BYTES {
-            return Err(Error::too_large(
-                "the variables are too large for the number of times they are used",
-            ));
-        }
+        variables::check_repetition(self.slots.iter().map(|slot| &slot.0).chain(inserts), variables)?;
         self.slots.iter().map(|slot| slot.fill(variables)).collect()
     }
 }

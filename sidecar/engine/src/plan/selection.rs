@@ -1,5 +1,7 @@
 //! Selection sets: fragments, `@skip` and `@include`, and the merging of fields with one key.
 
+use std::collections::HashSet;
+
 use apollo_compiler::{Node, ast};
 use indexmap::IndexMap;
 
@@ -189,15 +191,18 @@ fn misplaced(directive: &ast::Directive) -> Error {
 }
 
 pub(super) fn require_same_field(fields: &[&Node<ast::Field>]) -> Result<(), Error> {
-    if !fields[1..].iter().all(|other| is_same_field(fields[0], other)) {
+    // A fragment that is spread many times brings the very same field, which is compared only once.
+    let mut seen = HashSet::new();
+    let mut others = fields[1..].iter().filter(|field| seen.insert(std::ptr::from_ref::<ast::Field>(field)));
+    let first = (&fields[0].name, sorted_arguments(fields[0]));
+    if others.any(|other| (&other.name, sorted_arguments(other)) != first) {
         return Err(Error::invalid("two different fields, or one with different arguments, have this key"));
     }
     Ok(())
 }
 
-fn is_same_field(one: &Node<ast::Field>, other: &Node<ast::Field>) -> bool {
-    one.ptr_eq(other)
-        || (one.name == other.name
-            && one.arguments.len() == other.arguments.len()
-            && one.arguments.iter().all(|argument| other.arguments.contains(argument)))
+fn sorted_arguments(field: &ast::Field) -> Vec<&Node<ast::Argument>> {
+    let mut arguments: Vec<_> = field.arguments.iter().collect();
+    arguments.sort_by_key(|argument| &argument.name);
+    arguments
 }

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use apollo_compiler::{Node, ast};
+use apollo_compiler::{Name, Node, ast};
 use serde_json::{Map, Value};
 
 use super::Planner;
@@ -13,10 +13,13 @@ use crate::collections::SCALAR;
 use crate::schema::{Ty, TypeId};
 use crate::values::Codec;
 
+/// What all the uses of the variables may come to, beyond their own size.
+const MAX_REPEATED_BYTES: usize = 128 * 1024 * 1024;
+
 /// A place in the variables.
 #[derive(Clone, Debug)]
 pub(crate) struct Path {
-    variable: String,
+    variable: Name,
     steps: Vec<Key>,
 }
 
@@ -27,8 +30,8 @@ pub(super) enum Key {
 }
 
 impl Path {
-    fn of(variable: &str) -> Self {
-        Self { variable: variable.to_owned(), steps: Vec::new() }
+    fn of(variable: &Name) -> Self {
+        Self { variable: variable.clone(), steps: Vec::new() }
     }
 
     pub(super) fn then(&self, key: Key) -> Self {
@@ -40,7 +43,7 @@ impl Path {
     }
 
     fn find<'v>(&self, variables: &'v Map<String, Value>) -> Option<&'v Value> {
-        self.steps.iter().try_fold(variables.get(&self.variable)?, |value, key| match key {
+        self.steps.iter().try_fold(variables.get(self.variable.as_str())?, |value, key| match key {
             Key::Field(name) => value.get(name),
             Key::Item(at) => value.get(at),
         })
@@ -106,16 +109,27 @@ impl Pattern {
         }
     }
 
-    /// Adds the bytes of the variables that it uses, until there are too many.
-    pub(super) fn measure(&self, variables: &Map<String, Value>, bytes: &mut usize) {
+    /// Takes the size of each variable that it uses from `budget`. `None` if that runs out.
+    fn charge(&self, variables: &Map<String, Value>, budget: usize) -> Option<usize> {
+        let charge = |budget, pattern: &Self| pattern.charge(variables, budget);
         match self {
-            Self::Variable(path) if *bytes <= super::MAX_BOUND_BYTES => {
-                *bytes += path.find(variables).map_or(0, size)
-            }
-            Self::Constant(_) | Self::Variable(_) => {}
-            Self::List(items) => items.iter().for_each(|item| item.measure(variables, bytes)),
-            Self::Object(fields) => fields.iter().for_each(|(_, value)| value.measure(variables, bytes)),
+            Self::Constant(_) => Some(budget),
+            Self::Variable(path) => budget.checked_sub(path.find(variables).map_or(0, size)),
+            Self::List(items) => items.iter().try_fold(budget, charge),
+            Self::Object(fields) => fields.iter().map(|(_, value)| value).try_fold(budget, charge),
         }
+    }
+}
+
+/// A short document can use a large variable thousands of times, and each use is a copy.
+pub(super) fn check_repetition<'p>(
+    mut patterns: impl Iterator<Item = &'p Pattern>,
+    variables: &Map<String, Value>,
+) -> Result<(), Error> {
+    let budget = MAX_REPEATED_BYTES + variables.values().map(size).sum::<usize>();
+    match patterns.try_fold(budget, |budget, pattern| pattern.charge(variables, budget)) {
+        Some(_) => Ok(()),
+        None => Err(Error::too_large("the variables are too large for the number of times they are used")),
     }
 }
 
@@ -149,8 +163,8 @@ impl<'a> Planner<'a> {
         values: &'a Map<String, Value>,
     ) -> Result<(), Error> {
         for definition in definitions {
-            let name = definition.name.as_str();
-            let value = values.get(name);
+            let name = &definition.name;
+            let value = values.get(name.as_str());
             self.assumptions.push(Assumption(Path::of(name), Test::Sent(value.is_some())));
             if definition.ty.is_non_null() {
                 if value.map_or(definition.default_value.is_none(), Value::is_null) {
