@@ -130,6 +130,8 @@ async fn invalid_documents_are_refused() {
         "{ author(where: {id: {_eq: 1}, id: {_eq: 2}}) { id } }",
         "{ author(where: {id: null}) { id } }",
         "{ author(where: {id: {_in: [null]}}) { id } }",
+        "{ author(where: {articles_aggregate: {bool_or: {arguments: [], predicate: {_eq: true}}}}) { id } }",
+        "{ author(where: {articles_aggregate: {bool_or: {arguments: null, predicate: {_eq: true}}}}) { id } }",
         "{ author_by_pk { id } }",
         "{ author_by_pk(id: $id) { id } }",
         "query ($id: Int) { author_by_pk(id: $id) { id } }",

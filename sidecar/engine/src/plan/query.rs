@@ -135,9 +135,12 @@ impl<'a> Planner<'a> {
         inputs: &Inputs<'a>,
         columns: &'static str,
     ) -> Result<Expr, Error> {
-        let columns = if function == "count" { self.optional(inputs, columns) } else { inputs.get(columns) };
-        let arguments =
-            self.column_list(columns)?.into_iter().map(|column| self.column(table, column)).collect();
+        let given = self.optional(inputs, columns);
+        let arguments: Vec<_> =
+            self.column_list(given)?.into_iter().map(|column| self.column(table, column)).collect();
+        if function != "count" && arguments.len() != 1 {
+            return Err(Error::invalid(format!("{function} takes exactly one column")));
+        }
         Ok(Expr::Aggregate { function, arguments, distinct: self.flag(inputs, "distinct")? })
     }
 }
