@@ -134,6 +134,22 @@ async fn labels_in_a_tree_are_compared_by_their_paths() {
 }
 
 #[tokio::test]
+async fn a_geometry_is_written_compared_and_read_as_geojson() {
+    let mut served = Served::new("create extension postgis; create table place (at geography)").await;
+    let insert = "mutation ($at: geography) { insert_place_one(object: {at: $at}) { at } }";
+    let point = |x: f64| json!({"type": "Point", "coordinates": [x, 0.5]});
+    for x in [1.5, 2.5] {
+        let written = served.data_with(insert, json!({"at": point(x)})).await;
+        assert_eq!(written["insert_place_one"]["at"]["coordinates"], point(x)["coordinates"]);
+    }
+    let near = r#"{ place(where: {at: {_st_d_within: {from: {type: "Point", coordinates: [2.5, 0.501]}, distance: 200}}}) { at } }"#;
+    let found = served.column(near).await;
+    assert_eq!((&found[0]["coordinates"], found.get(1)), (&json!([2.5, 0.5]), None));
+    let line = json!({"type": "LineString", "coordinates": [[1, 2]]});
+    assert_eq!(served.refusal_with(insert, json!({"at": line})).await, Code::ParseFailed);
+}
+
+#[tokio::test]
 async fn long_numbers_can_come_as_strings() {
     let sql =
         "create table item (i int, big bigint, f float8, id uuid); insert into item values (1, 2, 0.5, null)";
