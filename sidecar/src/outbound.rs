@@ -13,7 +13,7 @@ const MAX_IDLE_CONNECTIONS_PER_HOST: usize = 32;
 pub fn client() -> Result<&'static Client, Error> {
     static CLIENT: LazyLock<Result<Client, String>> = LazyLock::new(|| {
         let builder = Client::builder()
-            .tls_backend_preconfigured(tls()?)
+            .tls_backend_preconfigured(tls(roots())?)
             .redirect(redirect::Policy::none())
             .pool_max_idle_per_host(MAX_IDLE_CONNECTIONS_PER_HOST)
             .user_agent(concat!("graphql-tx/", env!("CARGO_PKG_VERSION")))
@@ -25,13 +25,17 @@ pub fn client() -> Result<&'static Client, Error> {
         .map_err(|reason| Error::new(Code::Unexpected, format!("cannot make HTTP calls: {reason}")))
 }
 
-/// Trusts the system's roots, or `SSL_CERT_FILE`. An image that has neither gets Mozilla's.
-pub fn tls() -> Result<ClientConfig, String> {
+/// The system's roots, or `SSL_CERT_FILE`. An image that has neither gets Mozilla's.
+pub fn roots() -> RootCertStore {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
     if roots.is_empty() {
         roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
     }
+    roots
+}
+
+pub fn tls(roots: RootCertStore) -> Result<ClientConfig, String> {
     #[expect(
         deprecated,
         reason = "ring lacks post-quantum key exchange, but it is the provider that sqlx links"

@@ -11,7 +11,6 @@ use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::Registry;
 
 use super::Outcome;
-use super::spans::kind_name;
 
 /// The type of what [`render`] returns.
 pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -68,7 +67,7 @@ static TOTALS: LazyLock<Totals> = LazyLock::new(|| {
         totals.transaction_duration.get_or_create_owned(&[("outcome", outcome.as_str())]);
     }
     for kind in [OperationKind::Query, OperationKind::Mutation] {
-        totals.operation_duration.get_or_create_owned(&[("kind", kind_name(kind))]);
+        totals.operation_duration.get_or_create_owned(&[("kind", kind.keyword())]);
     }
     for code in Code::ALL {
         totals.errors.get_or_create_owned(&[("code", code.as_str())]);
@@ -81,7 +80,7 @@ pub fn observe_pool_wait(wait: Duration) {
 }
 
 pub fn observe_operation(kind: OperationKind, duration: Duration) {
-    TOTALS.operation_duration.get_or_create(&[("kind", kind_name(kind))]).observe(duration.as_secs_f64());
+    TOTALS.operation_duration.get_or_create(&[("kind", kind.keyword())]).observe(duration.as_secs_f64());
 }
 
 pub fn count_error(code: Code) {

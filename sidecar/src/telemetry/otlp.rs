@@ -1,15 +1,21 @@
 //! The OTLP exporter, set up by the standard `OTEL_*` variables. It runs on a thread of its own behind
 //! a bounded queue, so a dead collector costs spans and nothing else.
 
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use graphql_tx_config::files;
 use opentelemetry::KeyValue;
-use opentelemetry_otlp::{Protocol, WithExportConfig, WithHttpConfig};
+use opentelemetry_otlp::tonic_types::transport::ClientTlsConfig;
+use opentelemetry_otlp::{Protocol, WithExportConfig, WithHttpConfig, WithTonicConfig};
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::error::OTelSdkResult;
 use opentelemetry_sdk::resource::{EnvResourceDetector, TelemetryResourceDetector};
 use opentelemetry_sdk::trace::{SdkTracerProvider, SpanData, SpanExporter};
+use rustls::RootCertStore;
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
 
 use super::{metrics, variable};
 use crate::outbound;
@@ -30,13 +36,7 @@ pub fn provider(endpoint: &str, instance: &str) -> Result<Option<SdkTracerProvid
     if !wanted {
         return Ok(None);
     }
-    // A collector takes JSON and protobuf on one port, but gRPC on another.
-    if exporter_variable("PROTOCOL").is_some_and(|protocol| protocol.eq_ignore_ascii_case("grpc")) {
-        return Err("OTLP over gRPC is not supported: use http/protobuf, usually on port 4318".to_owned());
-    }
-    // A blocking client cannot be built on one of Tokio's threads.
-    let inner = std::thread::spawn(exporter).join().map_err(|_| "the exporter did not start")??;
-    let exporter = Watched { inner, failing: AtomicBool::new(false) };
+    let exporter = Watched { inner: exporter()?, failing: AtomicBool::new(false) };
     let builder = SdkTracerProvider::builder().with_resource(resource(endpoint, instance));
     Ok(Some(builder.with_batch_exporter(exporter).build()))
 }
@@ -46,22 +46,43 @@ fn exporter_variable(suffix: &str) -> Option<String> {
         .or_else(|| variable(&format!("OTEL_EXPORTER_OTLP_{suffix}")))
 }
 
+/// The library reads the endpoint, the headers and the compression.
 fn exporter() -> Result<opentelemetry_otlp::SpanExporter, String> {
+    let (builder, roots) = (opentelemetry_otlp::SpanExporter::builder(), roots()?);
+    // A collector takes JSON and protobuf on one port, so only gRPC makes a difference.
+    let built = if exporter_variable("PROTOCOL").is_some_and(|name| name.eq_ignore_ascii_case("grpc")) {
+        builder.with_tonic().with_tls_config(ClientTlsConfig::new().trust_anchors(roots.roots)).build()
+    } else {
+        // A blocking client cannot be built on one of Tokio's threads.
+        let client = std::thread::spawn(|| http_client(roots)).join();
+        let client = client.map_err(|_| "the exporter did not start")??;
+        builder.with_http().with_protocol(Protocol::HttpBinary).with_http_client(client).build()
+    };
+    // The library's own message quotes the endpoint, which may hold credentials.
+    built.map_err(|_| {
+        "OTEL_EXPORTER_OTLP_ENDPOINT, or another OTEL_EXPORTER_OTLP_* variable, is invalid".to_owned()
+    })
+}
+
+fn roots() -> Result<RootCertStore, String> {
+    let Some(path) = exporter_variable("CERTIFICATE") else { return Ok(outbound::roots()) };
+    let pem = files::read_text(Path::new(&path)).map_err(|error| error.to_string())?;
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(CertificateDer::pem_slice_iter(pem.as_bytes()).flatten());
+    if roots.is_empty() {
+        return Err(format!("{path}: the file holds no PEM certificate"));
+    }
+    Ok(roots)
+}
+
+fn http_client(roots: RootCertStore) -> Result<reqwest::blocking::Client, String> {
     let timeout = exporter_variable("TIMEOUT").and_then(|millis| millis.parse().ok());
     let client = reqwest::blocking::Client::builder()
-        .tls_backend_preconfigured(outbound::tls()?)
+        .tls_backend_preconfigured(outbound::tls(roots)?)
         .timeout(Duration::from_millis(timeout.unwrap_or(DEFAULT_TIMEOUT_MILLIS)))
         .no_proxy();
     let client = outbound::proxies()?.into_iter().fold(client, reqwest::blocking::ClientBuilder::proxy);
-    opentelemetry_otlp::SpanExporter::builder()
-        .with_http()
-        .with_protocol(Protocol::HttpBinary)
-        .with_http_client(client.build().map_err(outbound::describe)?)
-        .build()
-        // The library's own message quotes the endpoint, which may hold credentials.
-        .map_err(|_| {
-            "OTEL_EXPORTER_OTLP_ENDPOINT, or another OTEL_EXPORTER_OTLP_* variable, is invalid".to_owned()
-        })
+    client.build().map_err(outbound::describe)
 }
 
 /// Later sources win.

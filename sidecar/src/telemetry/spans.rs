@@ -91,14 +91,6 @@ pub(super) fn operation(transaction: &Span, kind: OperationKind, name: Option<&s
     transaction.id().map_or_else(Span::none, |parent| operation_under(Some(parent), "internal", kind, name))
 }
 
-pub(super) fn kind_name(kind: OperationKind) -> &'static str {
-    match kind {
-        OperationKind::Query => "query",
-        OperationKind::Mutation => "mutation",
-        OperationKind::Subscription => "subscription",
-    }
-}
-
 fn operation_under(
     parent: Option<tracing::Id>,
     span_kind: &str,
@@ -109,11 +101,11 @@ fn operation_under(
         target: TARGET,
         parent: parent,
         "operation",
-        otel.name = kind_name(kind),
+        otel.name = kind.keyword(),
         otel.kind = span_kind,
         otel.status_code = Empty,
         "error.type" = Empty,
-        "graphql.operation.type" = kind_name(kind),
+        "graphql.operation.type" = kind.keyword(),
         graphql.operation.name = name.map(|name| shortened(name, MAX_NAME_BYTES)),
     )
 }

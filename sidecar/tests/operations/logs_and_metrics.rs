@@ -3,8 +3,8 @@ use std::collections::BTreeSet;
 use graphql_tx_testkit::{Launch, Sidecar, code, eventually, free_port, jwt};
 use serde_json::{Value, json};
 
+use crate::collector::Collector;
 use crate::support::*;
-use crate::traces::Collector;
 
 async fn transaction_lines(sidecar: &Sidecar, count: usize) -> Vec<Value> {
     eventually("the transactions are logged", async || sidecar.logged("transaction").len() >= count).await;

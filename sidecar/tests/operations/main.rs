@@ -2,6 +2,7 @@
 
 mod authentication;
 mod check;
+mod collector;
 mod key_sets;
 mod logs_and_metrics;
 mod manual;

@@ -1,37 +1,16 @@
-use std::sync::{Arc, Mutex};
+//! Spans, as a collector receives them.
 
-use axum::Router;
-use axum::body::Bytes;
-use axum::routing::post;
-use graphql_tx_testkit::{Launch, Sidecar, Socket, code, eventually, free_port, serve};
-use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceRequest;
+use graphql_tx_testkit::{Sidecar, Socket, code, eventually, free_port};
 use opentelemetry_proto::tonic::common::v1::{KeyValue, any_value};
-use opentelemetry_proto::tonic::trace::v1::{ResourceSpans, Span, status::StatusCode};
-use prost::Message;
+use opentelemetry_proto::tonic::trace::v1::{Span, status::StatusCode};
 use serde_json::json;
 
+use crate::collector::{Collector, exporting_to};
 use crate::support::*;
 
 const APP_SPAN: [u8; 8] = [0xAB; 8];
 
-/// A real OTLP/HTTP receiver.
-#[derive(Clone, Default)]
-pub struct Collector(Arc<Mutex<Vec<ResourceSpans>>>);
-
 impl Collector {
-    pub async fn attach(&self, launch: Launch) -> Launch {
-        let collector = self.clone();
-        let receive = move |body: Bytes| async move {
-            let request = ExportTraceServiceRequest::decode(body).expect("the body is OTLP");
-            collector.0.lock().expect("no panic").extend(request.resource_spans);
-        };
-        exporting_to(launch, &serve(Router::new().route("/v1/traces", post(receive))).await)
-    }
-
-    pub fn received(&self) -> Vec<ResourceSpans> {
-        self.0.lock().expect("no panic").clone()
-    }
-
     fn spans(&self, trace: u8) -> Vec<Span> {
         let spans = self.received().into_iter().flat_map(|it| it.scope_spans).flat_map(|it| it.spans);
         spans.filter(|span| span.trace_id == [trace; 16]).collect()
@@ -52,12 +31,6 @@ impl Collector {
         let tree = format!("{}({})", name(&root), children.iter().map(name).collect::<Vec<_>>().join(" "));
         (root, tree)
     }
-}
-
-fn exporting_to(launch: Launch, address: &str) -> Launch {
-    launch
-        .variable("OTEL_EXPORTER_OTLP_ENDPOINT", &format!("http://{address}"))
-        .variable("OTEL_BSP_SCHEDULE_DELAY", "20")
 }
 
 fn traceparent(trace: u8) -> String {
@@ -134,6 +107,50 @@ async fn http_and_upgrade_headers_join_the_trace_and_shutdown_flushes_it() {
 }
 
 #[tokio::test]
+async fn the_standard_variables_choose_grpc_tls_compression_and_headers() {
+    let (database, ca_file) = (bank().await, tempfile::NamedTempFile::new().unwrap());
+    let certificate = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
+    std::fs::write(&ca_file, certificate.cert.pem()).unwrap();
+    for (protocol, encoding) in [("grpc", "grpc-encoding"), ("http/protobuf", "content-encoding")] {
+        for certificate in [None, Some(&certificate)] {
+            let collector = Collector::default();
+            let url = collector.listen(protocol == "grpc", certificate).await;
+            let launch = exporting_to(launch(&database), &url)
+                .variable("OTEL_EXPORTER_OTLP_PROTOCOL", protocol)
+                .variable("OTEL_EXPORTER_OTLP_CERTIFICATE", ca_file.path().to_str().unwrap())
+                .variable("OTEL_EXPORTER_OTLP_COMPRESSION", "gzip")
+                .variable("OTEL_EXPORTER_OTLP_HEADERS", "x-team=shop")
+                .variable("OTEL_BSP_SCHEDULE_DELAY", "3600000");
+            let mut sidecar = launch.start().await;
+            depositing(&sidecar, 1).await.commit().await;
+            sidecar.terminate().await;
+
+            assert_eq!(collector.tree(1).await.1, "transaction(pool_wait BEGIN mutation COMMIT)");
+            let headers = collector.last_headers();
+            assert_eq!([&headers[encoding], &headers["x-team"]], ["gzip", "shop"], "{protocol} to {url}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn an_exporter_that_is_set_up_wrongly_is_named_and_stops_nothing() {
+    let database = bank().await;
+    for (name, value, cause) in [
+        ("OTEL_EXPORTER_OTLP_CERTIFICATE", "/dev/null", "holds no PEM certificate"),
+        ("OTEL_EXPORTER_OTLP_ENDPOINT", "http://user:hunter2@no space", "is invalid"),
+    ] {
+        for protocol in ["grpc", "http/protobuf"] {
+            let launch = Collector::default().attach(launch(&database)).await.variable(name, value);
+            let mut sidecar = launch.variable("OTEL_EXPORTER_OTLP_PROTOCOL", protocol).start().await;
+            depositing(&sidecar, 1).await.commit().await;
+            sidecar.terminate().await;
+            assert!(sidecar.logged("traces are off")[0]["reason"].as_str().unwrap().contains(cause));
+            assert!(!sidecar.logs().contains("hunter2"));
+        }
+    }
+}
+
+#[tokio::test]
 async fn the_standard_variables_turn_traces_off() {
     let (collector, database) = (Collector::default(), bank().await);
     for (name, value) in [("OTEL_SDK_DISABLED", "true"), ("OTEL_TRACES_EXPORTER", "none")] {
@@ -147,11 +164,17 @@ async fn the_standard_variables_turn_traces_off() {
 #[tokio::test]
 async fn a_dead_or_hung_collector_holds_up_neither_commits_nor_shutdown() {
     let database = bank().await;
-    let hung = serve(Router::new().fallback(std::future::pending::<()>)).await;
-    for (address, is_dead) in [(format!("127.0.0.1:{}", free_port()), true), (hung, false)] {
+    // The kernel accepts its connections, and nobody reads them.
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let hung = listener.local_addr().unwrap().to_string();
+    let dead = format!("127.0.0.1:{}", free_port());
+    for (protocol, address) in ["grpc", "http/protobuf"].into_iter().flat_map(|it| [(it, &dead), (it, &hung)])
+    {
+        let is_dead = *address == dead;
         // If anything waited for this timeout, the test would give up first.
-        let launch =
-            exporting_to(launch(&database), &address).variable("OTEL_EXPORTER_OTLP_TIMEOUT", "3600000");
+        let launch = exporting_to(launch(&database), &format!("http://{address}"))
+            .variable("OTEL_EXPORTER_OTLP_PROTOCOL", protocol)
+            .variable("OTEL_EXPORTER_OTLP_TIMEOUT", "3600000");
         let mut sidecar = launch.variable("OTEL_BSP_MAX_QUEUE_SIZE", "8").start().await;
         for _ in 0..20 {
             depositing(&sidecar, 1).await.commit().await;
@@ -161,7 +184,9 @@ async fn a_dead_or_hung_collector_holds_up_neither_commits_nor_shutdown() {
             eventually("lost spans are counted", counted).await;
         }
         sidecar.terminate().await;
-        assert_eq!(sidecar.logs().matches("does not take spans").count(), usize::from(is_dead));
+        // A hung call fails only at the exit, which may come before its line.
+        let complaints = sidecar.logs().matches("does not take spans").count();
+        assert!(complaints == 1 || (complaints == 0 && !is_dead), "{complaints} over {protocol}");
     }
-    assert_eq!(database.text(BALANCES).await, "140,100");
+    assert_eq!(database.text(BALANCES).await, "180,100");
 }

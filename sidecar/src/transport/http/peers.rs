@@ -94,7 +94,9 @@ async fn forward(
 /// Keeps no connections, because only a failure to connect proves that a replica is gone and got nothing.
 fn client() -> Result<&'static reqwest::Client, Error> {
     static CLIENT: LazyLock<Result<reqwest::Client, String>> = LazyLock::new(|| {
-        let builder = reqwest::Client::builder().tls_backend_preconfigured(outbound::tls()?).no_proxy();
+        // Replicas speak plain HTTP, so no root is needed.
+        let tls = outbound::tls(rustls::RootCertStore::empty())?;
+        let builder = reqwest::Client::builder().tls_backend_preconfigured(tls).no_proxy();
         let builder = builder.redirect(reqwest::redirect::Policy::none()).pool_max_idle_per_host(0);
         builder.connect_timeout(CONNECT_TIMEOUT).build().map_err(outbound::describe)
     });
