@@ -1,3 +1,4 @@
+use std::fs::DirEntry;
 use std::fs::File;
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
@@ -203,6 +204,16 @@ impl Sidecar {
     pub fn signal(&self, name: &str) {
         let sent = Command::new("sh").args(["-c", &format!("kill -{name} {}", self.pid())]).status();
         assert!(sent.is_ok_and(|status| status.success()), "the signal was not sent");
+    }
+
+    /// SIGSTOP takes effect only once a thread gets to run, and on a busy machine the others work on till then.
+    pub async fn freeze(&self) {
+        self.signal("STOP");
+        let is_stopped = |thread: DirEntry| {
+            std::fs::read_to_string(thread.path().join("status")).is_ok_and(|it| it.contains("(stopped)"))
+        };
+        let threads = || std::fs::read_dir(format!("/proc/{}/task", self.pid())).expect("it is running");
+        eventually("every thread has stopped", async || threads().flatten().all(is_stopped)).await;
     }
 
     /// Sends SIGTERM, and waits for a clean exit.

@@ -106,7 +106,7 @@ async fn postgres_frees_the_locks_of_a_frozen_sidecar() {
     let bank = Bank::open(json!({"transactions": {"idleTimeout": "2s"}})).await;
     let mut socket = bank.sidecar.begin(Value::Null).await;
     socket.data(&deposit(1, 5)).await;
-    bank.sidecar.signal("STOP");
+    bank.sidecar.freeze().await;
     socket.send(json!({"type": "commit"})).await;
     assert!(bank.can_lock("30s").await);
     bank.sidecar.signal("CONT");

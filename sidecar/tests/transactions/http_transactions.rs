@@ -1,6 +1,8 @@
 //! Interactive transactions over plain HTTP.
 
-use graphql_tx_testkit::{Sidecar, code, eventually, free_port};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use graphql_tx_testkit::{Sidecar, code, eventually, free_port, http_client};
 use serde_json::{Value, json};
 
 use crate::bank::{Bank, add_entry, deposit};
@@ -76,6 +78,45 @@ async fn a_failure_dooms_it_until_a_rollback_to() {
         assert_eq!(code(&command(sidecar, &id, "commit").await), expected);
     }
     assert_eq!(bank.balances().await, "105 100");
+}
+
+#[tokio::test]
+async fn a_mutation_by_get_or_an_unknown_command_dooms_it() {
+    let bank = Bank::open(json!({})).await;
+    let sidecar = &bank.sidecar;
+    let (by_get, mistyped) = (begin(sidecar, Value::Null).await, begin(sidecar, Value::Null).await);
+    execute(sidecar, &by_get, &add_entry(1)).await;
+    execute(sidecar, &mistyped, &add_entry(2)).await;
+
+    let url =
+        reqwest::Url::parse_with_params(&sidecar.url("/v1/graphql"), [("query", add_entry(3))]).unwrap();
+    let request = http_client().get(url).header(ADA.0, ADA.1).header("x-transaction-id", &by_get);
+    assert_eq!(request.send().await.unwrap().status(), 405);
+    assert_eq!(code(&command(sidecar, &mistyped, "rollback").await), "not-found");
+    for id in [by_get, mistyped] {
+        assert_eq!(code(&command(sidecar, &id, "commit").await), "transaction-aborted");
+    }
+    assert_eq!(bank.entries().await, "");
+}
+
+#[tokio::test]
+async fn one_waiting_request_too_many_is_refused_at_once_and_dooms_it() {
+    rlimit::increase_nofile_limit(u64::MAX).unwrap();
+    let bank = Bank::open(json!({"transactions": {"lockTimeout": "5m", "statementTimeout": "5m"}})).await;
+    let (sidecar, mut gate) = (&bank.sidecar, bank.database.connect().await);
+    gate.execute("begin; select from account for update").await;
+    let (id, held_up) = (begin(sidecar, Value::Null).await, deposit(1, 5));
+    let flood = async {
+        bank.database.wait_until_blocked(1).await;
+        let mut waiting: FuturesUnordered<_> =
+            (0..1025).map(|_| execute(sidecar, &id, "{ __typename }")).collect();
+        assert_eq!(code(&waiting.next().await.unwrap()), "limit-exceeded");
+        gate.execute("rollback").await;
+        assert!(waiting.all(async |response| code(&response).is_empty()).await);
+    };
+    tokio::join!(execute(sidecar, &id, &held_up), flood);
+    assert_ne!(code(&command(sidecar, &id, "commit").await), "");
+    assert_eq!(bank.balances().await, "100 100");
 }
 
 #[tokio::test]

@@ -3,7 +3,7 @@
 use std::process::{Child, Stdio};
 
 use futures_util::future::join_all;
-use graphql_tx_testkit::{Database, Socket, code, eventually, free_port};
+use graphql_tx_testkit::{Cut, Database, Link, Socket, code, eventually, free_port};
 use serde_json::{Value, json};
 
 use crate::bank::{BALANCES, Bank, SCHEMA, add_entry, deposit, launch};
@@ -12,10 +12,10 @@ const SESSION: &str = "{ session { pid role variables isolation leak } }";
 
 #[tokio::test]
 async fn a_connection_returns_to_the_pool_clean() {
-    let bank = Bank::open(json!({"auth": {"databaseRoles": {"clerk": "pg_write_all_data"}}})).await;
+    let bank = Bank::open(json!({"auth": {"databaseRoles": {"clerk": "littering_clerk"}}})).await;
     bank.database
         .execute(
-            "grant select on entry to pg_write_all_data;
+            "create role littering_clerk; grant select, insert on entry to littering_clerk;
              create function litter() returns trigger language plpgsql as $$ begin
                  perform set_config('app.leak', 'yes', false), pg_advisory_lock(7), set_config('role', 'pg_monitor', false);
                  return null;
@@ -52,31 +52,40 @@ async fn held_transactions_cannot_starve_the_rest() {
     assert_eq!(third.init(Value::Null).await["type"], "initialised");
 }
 
-struct PgBouncer(Child);
+struct PgBouncer {
+    process: Child,
+    port: u16,
+}
+
+impl PgBouncer {
+    fn start(database: &Database) -> Self {
+        let (port, name, server) = (free_port(), &database.name, &database.server);
+        let settings = format!(
+            "[databases]\n{name} = host=127.0.0.1 port={} user=postgres\n[pgbouncer]\nlisten_addr = 127.0.0.1\n\
+         listen_port = {port}\nunix_socket_dir =\nauth_type = any\npool_mode = transaction\ndefault_pool_size = 2\n",
+            server.port
+        );
+        let file = format!("pgbouncer-{port}.ini");
+        std::fs::write(server.folder.join(&file), settings).expect("it is writable");
+        let path = format!("{}:/usr/sbin", std::env::var("PATH").unwrap_or_default());
+        let pooler = server.command("pgbouncer").env("PATH", path).arg(file).stderr(Stdio::null()).spawn();
+        Self { process: pooler.expect("pgbouncer is installed"), port }
+    }
+}
 
 impl Drop for PgBouncer {
     fn drop(&mut self) {
-        _ = self.0.kill();
-        _ = self.0.wait();
+        _ = self.process.kill();
+        _ = self.process.wait();
     }
 }
 
 #[tokio::test]
 async fn behind_pgbouncer_each_client_gets_its_own_answer() {
     let database = Database::new(SCHEMA).await;
-    let (port, name, server) = (free_port(), &database.name, &database.server);
-    let settings = format!(
-        "[databases]\n{name} = host=127.0.0.1 port={} user=postgres\n[pgbouncer]\nlisten_addr = 127.0.0.1\n\
-         listen_port = {port}\nunix_socket_dir =\nauth_type = any\npool_mode = transaction\ndefault_pool_size = 2\n",
-        server.port
-    );
-    std::fs::write(server.folder.join("pgbouncer.ini"), settings).unwrap();
-    let path = format!("{}:/usr/sbin", std::env::var("PATH").unwrap());
-    let pooler =
-        server.command("pgbouncer").env("PATH", path).arg("pgbouncer.ini").stderr(Stdio::null()).spawn();
-    let _pooler = PgBouncer(pooler.expect("pgbouncer is installed"));
+    let pooler = PgBouncer::start(&database);
     let launch = launch(
-        &format!("postgres://postgres@127.0.0.1:{port}/{name}"),
+        &format!("postgres://postgres@127.0.0.1:{}/{}", pooler.port, database.name),
         json!({"pool": {"acquireTimeout": "30s"}}),
     );
 
@@ -109,4 +118,20 @@ async fn behind_pgbouncer_each_client_gets_its_own_answer() {
         .await;
     }
     assert_eq!(database.text(BALANCES).await, "120 120");
+}
+
+#[tokio::test]
+async fn behind_pgbouncer_a_read_that_loses_its_link_can_be_retried() {
+    let database = Database::new(SCHEMA).await;
+    let pooler = PgBouncer::start(&database);
+    let link = Link::to(pooler.port).await;
+    let sidecar = launch(&link.url(&database.name), json!({})).start().await;
+    // The sidecar's own reads end with a COMMIT too, and may take the cut.
+    eventually("the cut meets the client's read", async || {
+        link.cut_at("COMMIT;", Cut::Before);
+        let response = sidecar.query("{ account { id } }").await;
+        assert_ne!(code(&response), "outcome-unknown");
+        code(&response) == "database-unavailable"
+    })
+    .await;
 }

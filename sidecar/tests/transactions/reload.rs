@@ -83,7 +83,7 @@ async fn edited_settings_apply_to_new_transactions_only() {
 
 #[tokio::test]
 async fn a_rotated_password_is_used_for_new_connections() {
-    let server = Server::start(&[]);
+    let server = Server::start(&["password_encryption = 'scram-sha-256'"]);
     let database = server.database(SCHEMA).await;
     std::fs::write(
         server.folder.join("data/pg_hba.conf"),
