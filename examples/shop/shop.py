@@ -6,7 +6,7 @@ import sys
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-from transaction import OutcomeUnknownError, RefusedError, Transaction
+from transaction import LINK_ERRORS, OutcomeUnknownError, RefusedError, RetryableError, Transaction
 
 TAKE = """mutation ($name: String!, $by: Int!) {
   product: update_product_by_pk(pk_columns: {name: $name}, _inc: {stock: $by}) { price stock }
@@ -54,11 +54,13 @@ class Handler(BaseHTTPRequestHandler):
             return HTTPStatus.BAD_REQUEST, 'send {"customer": 1, "product": "tea", "quantity": 2}'
         try:
             return buy(customer, product, quantity)
+        except RetryableError as error:
+            return HTTPStatus.SERVICE_UNAVAILABLE, f"try again: {error}"
         except RefusedError as error:
             return HTTPStatus.CONFLICT, str(error)
         except OutcomeUnknownError:
             return HTTPStatus.BAD_GATEWAY, "the purchase may have gone through; check before you repeat it"
-        except OSError as error:
+        except LINK_ERRORS as error:
             return HTTPStatus.SERVICE_UNAVAILABLE, f"cannot reach graphql-tx: {error}"
 
 

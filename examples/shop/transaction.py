@@ -6,9 +6,15 @@ from typing import Any
 
 import websocket
 
+LINK_ERRORS = (OSError, websocket.WebSocketException)
+
 
 class RefusedError(Exception):
     """graphql-tx answered with an error, so nothing of the transaction will be committed."""
+
+
+class RetryableError(RefusedError):
+    """The same transaction may succeed a moment later."""
 
 
 class OutcomeUnknownError(Exception):
@@ -46,7 +52,7 @@ class Transaction:
     def commit(self) -> None:
         try:
             reply = self._send("commit")
-        except (OSError, websocket.WebSocketException) as error:
+        except LINK_ERRORS as error:
             raise OutcomeUnknownError(error) from error
         if reply != "Executed 'COMMIT' command":
             raise RefusedError(reply)
@@ -61,9 +67,10 @@ class Transaction:
             raise ConnectionError("graphql-tx closed the socket")
         reply = json.loads(text)
         if reply["type"] == "init_error":
-            raise RefusedError(reply["payload"])
+            raise (RetryableError if reply.get("retryable") else RefusedError)(reply["payload"])
         if reply["type"] == "error":
             error = reply["payload"]["errors"][0]
-            unknown = error["extensions"]["code"] == "outcome-unknown"
-            raise (OutcomeUnknownError if unknown else RefusedError)(error["message"])
+            if error["extensions"]["code"] == "outcome-unknown":
+                raise OutcomeUnknownError(error["message"])
+            raise (RetryableError if error["extensions"].get("retryable") else RefusedError)(error["message"])
         return reply.get("payload")

@@ -28,6 +28,14 @@ def test_the_app_commits_one_transaction_and_aborts_another(shop: Namespace) -> 
     assert psql("SELECT name, balance FROM customer ORDER BY 1") == ["Ada|92", "Grace|100"]
 
 
+def test_the_app_tells_a_passing_failure_from_a_refusal(shop: Namespace) -> None:
+    psql("BEGIN; SELECT FROM product FOR UPDATE; PREPARE TRANSACTION 'in the way'")
+    try:
+        assert buy(shop, 1, "tea", 1).startswith("try again: ")
+    finally:
+        psql("ROLLBACK PREPARED 'in the way'")
+
+
 def test_postgres_names_the_pod(shop: Namespace) -> None:
     shop.condition("shop", "DatabaseReachable", "Reachable")
     assert f"graphql-tx/{shop.pods('app=shop')[0]}" in psql("SELECT application_name FROM pg_stat_activity")
