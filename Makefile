@@ -1,7 +1,8 @@
-.PHONY: help binaries generate demo test test-rust lint
+.PHONY: help binaries release generate demo test test-rust lint
 
 TARGET_DIR := $(shell cargo metadata --no-deps --format-version 1 | sed 's/.*"target_directory":"\([^"]*\)".*/\1/')
 SIDECAR ?= $(TARGET_DIR)/debug/graphql-tx
+RELEASE := $(TARGET_DIR)/release
 
 help: ## List the targets
 	@sed -n 's/^\([a-z0-9-]*\):.*## /\1|/p' $(MAKEFILE_LIST) | awk -F '|' '{ printf "%-14s %s\n", $$1, $$2 }'
@@ -15,15 +16,17 @@ demo: ## Show two transfers on a private Postgres, then serve until Ctrl-C
 binaries:
 	cargo build --locked --workspace --bins --examples
 
+release:
+	cargo build --locked --workspace --release
+
 test: test-rust test-clients ## Run every test that needs no cluster
 
 test-rust: console ## Run the tests of the sidecar, the engine and the operator
 	scripts/need-packages postgresql postgresql-postgis pgbouncer
 	cargo test --locked --workspace
 
-lint: lint-clients e2e-lint ## Run the formatters, linters and type checkers
-	scripts/need-packages shellcheck
-	shellcheck scripts/* e2e/bench/postgraphile/install.sh examples/bank/demo.sh
+lint: lint-clients ## Run the formatters, linters and type checkers
+	scripts/lint-scripts
 	cargo fmt --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 

@@ -1,13 +1,10 @@
-.PHONY: e2e e2e-bench e2e-lint cluster-up cluster-down images
+.PHONY: e2e e2e-bench cluster-up cluster-down images
 
 e2e: ## Run the end-to-end suite on a throwaway Kubernetes cluster
 	e2e/cluster/cluster.sh test suite
 
-e2e-bench: ## Time 200 endpoints and measure the operator's memory
-	e2e/cluster/cluster.sh test -s bench
-
-e2e-lint: ## Lint and type-check the cluster scripts, the suite and the shop
-	e2e/cluster/lint.sh
+e2e-bench: release ## Time 200 endpoints and measure the operator's memory
+	BINARIES=$(RELEASE) e2e/cluster/cluster.sh test -s bench
 
 cluster-up: ## Start that cluster with the images loaded, for use by hand
 	e2e/cluster/cluster.sh up

@@ -48,7 +48,7 @@ test)
   trap 'trap "" INT TERM HUP; stop' EXIT
   trap 'exit 130' INT TERM HUP
   E2E_OWNER=$$ start
-  python=$(python_environment "$here/requirements.txt")
+  python=$(python_environment)
   # shellcheck source=/dev/null
   source "$state/env"
   cd "$here"

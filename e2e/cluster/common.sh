@@ -34,16 +34,5 @@ write_wrapper() {
   chmod +x "$path"
 }
 
-# Prints the folder of a Python environment that holds the named requirement files.
-python_environment() {
-  local python=python3 folder
-  # The node's image of the shop holds the system's Python, so its packages must suit that one.
-  [[ -x /usr/bin/python3 ]] && python=/usr/bin/python3
-  folder=$cache/python-$({ "$python" --version; cat "$@" "$repository/examples/shop/requirements.txt"; } | cksum | cut -d' ' -f1)
-  if [[ ! -e $folder/.complete ]]; then
-    "$python" -m venv --clear "$folder" >&2
-    "$folder/bin/pip" install --quiet --disable-pip-version-check "${@/#/--requirement=}" >&2
-    touch "$folder/.complete"
-  fi
-  echo "$folder"
-}
+# Prints the folder of the Python environment of the suite and the shop.
+python_environment() { "$repository/scripts/python-env" "$here/requirements.txt" "$repository/examples/shop/requirements.txt"; }

@@ -59,8 +59,7 @@ def shop(release: Release) -> Namespace:
 @pytest.fixture(scope="module")
 def tenant(shop: Namespace, request: pytest.FixtureRequest) -> Iterator[Tenant]:
     name = request.path.stem.removeprefix("test_").replace("_", "-")
-    Namespace.create(name)
-    tenant = Tenant(name)
+    tenant = Tenant.create(name)
     tenant.provide()
     yield tenant
     tenant.kubectl("delete", "gqltx,deployments,pods", "--all", "--wait=false")

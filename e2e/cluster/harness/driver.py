@@ -56,26 +56,26 @@ class HttpTransaction:
     """Each request makes a new connection, so a Service spreads them over its replicas."""
 
     def __enter__(self) -> "HttpTransaction":
-        self._id = str(self._send("/v1/transactions", {}, "id"))
+        self._id = str(self._send("/v1/transactions", {})["id"])
         return self
 
     def __exit__(self, *_: object) -> None:
         pass
 
     def execute(self, query: str, **variables: object) -> Any:
-        return self._send("/v1/graphql", {"query": query, "variables": variables}, "data", self._id)
+        return self._send("/v1/graphql", {"query": query, "variables": variables}, self._id)["data"]
 
     def commit(self) -> None:
-        self._send(f"/v1/transactions/{self._id}/commit", {}, "id")
+        self._send(f"/v1/transactions/{self._id}/commit", {})
 
     def abort(self) -> None:
-        self._send(f"/v1/transactions/{self._id}/abort", {}, "id")
+        self._send(f"/v1/transactions/{self._id}/abort", {})
 
-    def _send(self, path: str, body: object, wanted: str, transaction: str = "") -> Any:
+    def _send(self, path: str, body: object, transaction: str = "") -> Any:
         reply = post(path, body, transaction)
         if "errors" in reply:
             raise RefusedError(reply)
-        return reply.get(wanted)
+        return reply
 
 
 def transfer(begin: Callable[[], Transaction | HttpTransaction], wallets: int) -> dict[str, str]:

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import yaml
 
@@ -67,7 +67,7 @@ class Namespace:
     name: str
 
     @classmethod
-    def create(cls, name: str) -> "Namespace":
+    def create(cls, name: str) -> Self:
         """Every namespace enforces the restricted Pod Security level, so every pod of the suite meets it."""
         labels = {"pod-security.kubernetes.io/enforce": "restricted"}
         space = cls(name)

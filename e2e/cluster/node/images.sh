@@ -2,7 +2,7 @@
 # Makes the cluster's images from this machine's own programs, since none may be pulled.
 # usage: images.sh OUTPUT_FOLDER
 #
-# PROFILE picks the cargo profile (default dev). SIDECAR_BINARY and OPERATOR_BINARY, given together, skip the build.
+# BINARIES names a folder that holds the two programs. Without it, they are the dev build.
 set -euo pipefail
 shopt -s inherit_errexit
 # shellcheck source=e2e/cluster/common.sh
@@ -40,25 +40,18 @@ pack() {
   mkdir "$root"
 }
 
-# usage: pack_product NAME BINARY
-pack_product() {
-  add "$2"
-  mkdir -p "$root/usr/local/bin"
-  mv "$root$2" "$root/usr/local/bin/$1"
-  # The second tag stands for a newer release in the test of an upgrade.
-  pack "$1" 65532:65532 "[\"$1\"]" "$version" next
-}
-
-if [[ -z ${SIDECAR_BINARY:-} || -z ${OPERATOR_BINARY:-} ]]; then
-  # The same targets as `make binaries`.
-  built=$(cd "$repository" && cargo build --locked --workspace --bins --examples --profile "${PROFILE:-dev}" \
-    --message-format json-render-diagnostics)
-  executable() { jq --raw-output --arg name "$1" 'select(.target.name == $name) | .executable // empty' <<<"$built"; }
-  SIDECAR_BINARY=$(executable graphql-tx)
-  OPERATOR_BINARY=$(executable graphql-tx-operator)
+if [[ -z ${BINARIES:-} ]]; then
+  make --no-print-directory --directory "$repository" binaries
+  BINARIES=$(cd "$repository" && cargo metadata --no-deps --format-version 1 | jq --raw-output .target_directory)/debug
 fi
-pack_product graphql-tx "$(realpath "$SIDECAR_BINARY")"
-pack_product graphql-tx-operator "$(realpath "$OPERATOR_BINARY")"
+for name in graphql-tx graphql-tx-operator; do
+  binary=$(realpath "$BINARIES/$name")
+  add "$binary"
+  mkdir -p "$root/usr/local/bin"
+  mv "$root$binary" "$root/usr/local/bin/$name"
+  # The second tag stands for a newer release in the test of an upgrade.
+  pack "$name" 65532:65532 "[\"$name\"]" "$version" next
+done
 
 add /usr/bin/catatonit
 pack pause 65535:65535 '["/usr/bin/catatonit", "-P"]' local
@@ -79,6 +72,6 @@ library=$(/usr/bin/python3 -c 'import sysconfig; print(sysconfig.get_path("stdli
 add /usr/bin/python3 "$library" "$library"/lib-dynload/{_ssl,_hashlib}.*.so
 rm -rf "$root$library"/{config-*,test,ensurepip,lib2to3}
 mkdir "$root/app"
-cp --recursive "$(python_environment "$here/requirements.txt")"/lib/python3*/site-packages/websocket \
+cp --recursive "$(python_environment)"/lib/python3*/site-packages/websocket \
   "$repository"/examples/shop/*.py "$root/app"
 pack graphql-tx-shop 65532:65532 '["python3", "-m", "shop"]' local

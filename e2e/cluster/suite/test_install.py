@@ -22,8 +22,9 @@ def crd_applied() -> Iterator[None]:
 
 
 def space_with_endpoint(name: str) -> Tenant:
-    Namespace.create(name).apply(objects.secret("database", uri="postgresql://db/app"), objects.endpoint("app"))
-    return Tenant(name)
+    space = Tenant.create(name)
+    space.apply(objects.secret("database", uri="postgresql://db/app"), objects.endpoint("app"))
+    return space
 
 
 def gets_sidecar(space: Tenant) -> bool:
