@@ -11,7 +11,7 @@ use crate::collections::Grants;
 use crate::guards::Guards;
 use crate::introspection::Index;
 use crate::model::{self, Model};
-use crate::plan::PlanCache;
+use crate::plan::{Allowance, PlanCache};
 use crate::problem::Problems;
 use crate::schema::Schema;
 use crate::{Cursor, Database, Error, LiveQuery, Metadata, Operation, Problem, Request, Session};
@@ -69,17 +69,20 @@ impl Api {
 
     /// Validates a request and binds its variables. Needs no connection.
     pub fn plan(&self, request: &Request, session: &Session) -> Result<Operation, Error> {
+        self.plan_within(&mut Allowance::new(&request.variables), request, session)
+    }
+
+    pub(crate) fn plan_within(
+        &self,
+        allowance: &mut Allowance,
+        request: &Request,
+        session: &Session,
+    ) -> Result<Operation, Error> {
         let number = self.roles.find(session);
         let schema = &self.roles.schemas[number];
         let plan = self.plans.plan(number, schema, request, &self.limits)?;
-        Operation::bind(
-            plan,
-            schema,
-            request,
-            session,
-            &self.limits,
-            self.database_roles.contains(&session.role),
-        )
+        let has_database_role = self.database_roles.contains(&session.role);
+        Operation::bind(plan, schema, request, session, &self.limits, has_database_role, allowance)
     }
 
     /// Like [`plan`](Self::plan), for a read that is to be repeated. A stream goes on from its cursor.

@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use crate::ir::{Expr, Filter, Json, Param, Rows};
 use crate::model::PgType;
-use crate::plan::Plan;
+use crate::plan::{Allowance, Plan};
 use crate::sql::{self, Bindings, Template};
 use crate::{Code, Error, OperationKind, Request, Session, Statement, TableId};
 
@@ -89,7 +89,7 @@ impl LiveQuery {
         if template.locks {
             return Err(cannot_watch("a query with @lock"));
         }
-        let slots = plan.fill(&request.variables)?;
+        let slots = plan.fill(&request.variables, &mut Allowance::new(&request.variables))?;
         let position = cursor.map(|cursor| cursor.0.clone()).unwrap_or_default();
         let Statement { sql, params } = template.bind(Bindings { slots: &slots, session }, position)?;
         let values: String = params.into_iter().map(|param| format!("{},", Value::from(param))).collect();

@@ -10,7 +10,7 @@ use crate::collections::DocumentWrite;
 use crate::ir::{Json, Param};
 use crate::model::Name;
 use crate::mutate::{BeforeHooks, Change, Check, Context, Events, Insert, InsertPlan, Runner};
-use crate::plan::{Pattern, Plan, Step};
+use crate::plan::{Allowance, Pattern, Plan, Step};
 use crate::schema::Schema;
 use crate::sql::Template;
 use crate::{Code, Database, Error, Request, Session, Statement};
@@ -141,8 +141,9 @@ impl Operation {
         session: &Session,
         limits: &Limits,
         has_database_role: bool,
+        allowance: &mut Allowance,
     ) -> Result<Self, Error> {
-        let slots = plan.fill(&request.variables)?;
+        let slots = plan.fill(&request.variables, allowance)?;
         let context = Arc::new(Context { schema: schema.clone(), slots, session: session.clone() });
         let decision = |(verdict, id): &(Verdict, Param)| {
             Ok((*verdict, context.bindings().text(id)?.unwrap_or_default()))
@@ -158,6 +159,10 @@ impl Operation {
         let tasks = plan.steps.iter().map(task).collect::<Result<Vec<_>, _>>()?;
         let has_before_hooks = tasks.iter().any(|task| task.has_before_hooks(schema));
         Ok(Self { plan, context, tasks, two_phase, has_database_role, has_before_hooks })
+    }
+
+    pub(crate) fn weight(&self) -> usize {
+        self.plan.weight
     }
 
     pub fn kind(&self) -> OperationKind {

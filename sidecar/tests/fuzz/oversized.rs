@@ -36,8 +36,26 @@ fn exploding(operation: &str, on: &str, leaf: &str) -> String {
     document(format!("{operation} {chain} fragment F50 on {on} {{ {leaf} }}"))
 }
 
+/// As many entries as a document may have, each of them within every bound.
+fn many_parts(variables: &str, fragment: &str, values: Value) -> String {
+    let parts: String = (0..100).map(|n| format!("prepare P{n}{variables} {{ ...F }} ")).collect();
+    let query = format!("{parts} fragment F on mutation_root {{ {fragment} {{ affected_rows }} }}");
+    json!({"query": query, "variables": values}).to_string()
+}
+
 fn bombs() -> Vec<(&'static str, String)> {
+    let (long, insert) =
+        ("x".repeat(8 << 20), |body| format!("insert_note(objects: {{id: 1, body: {body}}})"));
+    let ids = format!("delete_note(where: {{_or: [{}]}})", "{id: {_eq: 1}} ".repeat(10_000));
+    let uses = format!(
+        "query ($t: String!) {{ note(where: {{body: {{_in: [{}]}}}}) {{ id }} }}",
+        "$t ".repeat(9000)
+    );
     vec![
+        ("a variable used often", json!({"query": uses, "variables": {"t": long}}).to_string()),
+        ("parts that share a variable", many_parts("($t: String)", &insert("$t".into()), json!({"t": long}))),
+        ("parts that share a long text", many_parts("", &insert(json!(long).to_string()), json!({}))),
+        ("parts that share a large filter", many_parts("", &ids, json!({}))),
         ("too many bytes", variable(format!("\"{}\"", "x".repeat(20 << 20)))),
         ("deep JSON", variable(nested("[", "", "]"))),
         ("many numbers", variable(format!("[{}0]", filled("0,")))),

@@ -1,6 +1,6 @@
 //! GraphQL over HTTP, one request at a time.
 
-use graphql_tx_testkit::code;
+use graphql_tx_testkit::{code, eventually};
 use serde_json::{Value, json};
 
 use crate::bank::{Bank, add_entry, deposit_field};
@@ -62,4 +62,20 @@ async fn bad_requests_get_a_code_and_a_fitting_status() {
         assert_eq!(response.status(), status, "{body:.60}");
         assert_eq!(code(&response.json().await.unwrap()), expected, "{body:.60}");
     }
+}
+
+#[tokio::test]
+async fn a_batch_runs_nothing_more_once_its_responses_are_too_large() {
+    let bank = Bank::open(json!({})).await;
+    bank.database.execute("create view large as select repeat('x', 130 << 20) as text").await;
+    eventually("the view is served", async || {
+        code(&bank.sidecar.query("{ large(limit: 0) { text } }").await).is_empty()
+    })
+    .await;
+    let large = json!({"query": "{ large { text } }"});
+    let batch = json!([large, {"query": add_entry(1)}, large, {"query": add_entry(2)}]);
+    let response = bank.sidecar.http.post(bank.sidecar.url("/v1/graphql")).json(&batch).send().await;
+    let response = response.unwrap().bytes().await.unwrap();
+    assert!(String::from_utf8_lossy(&response[260 << 20..]).contains("limit-exceeded"));
+    assert_eq!(bank.entries().await, "1");
 }

@@ -31,7 +31,7 @@ pub(crate) use self::cache::PlanCache;
 use self::document::Document;
 pub(crate) use self::input::Input;
 use self::two_phase::{Phases, TwoPhasePlan};
-pub(crate) use self::variables::Pattern;
+pub(crate) use self::variables::{Allowance, Pattern};
 use self::variables::{Assumption, Slot};
 use crate::collections::DocumentWrite;
 use crate::introspection::Index;
@@ -45,6 +45,15 @@ use crate::{Error, OperationKind, Request};
 
 /// About what one input value or field takes up in a plan.
 const BYTES_PER_WORK: usize = 128;
+
+fn max_work(limits: &Limits) -> usize {
+    limits.max_tokens.max(Limits::default().max_tokens) as usize
+}
+
+/// About the weight of the largest plan.
+pub(crate) fn max_weight(limits: &Limits) -> usize {
+    max_work(limits) * BYTES_PER_WORK
+}
 
 pub(crate) struct Plan {
     pub kind: OperationKind,
@@ -62,7 +71,7 @@ pub(crate) struct Plan {
     assumptions: Vec<Assumption>,
     slots: Vec<Slot>,
     /// Roughly the bytes that it holds.
-    weight: usize,
+    pub weight: usize,
 }
 
 pub(crate) enum Step {
@@ -117,12 +126,18 @@ impl Plan {
     }
 
     /// The text of each slot.
-    pub fn fill(&self, variables: &Map<String, Value>) -> Result<Vec<Option<String>>, Error> {
+    pub fn fill(
+        &self,
+        variables: &Map<String, Value>,
+        allowance: &mut Allowance,
+    ) -> Result<Vec<Option<String>>, Error> {
         let inserts = self.steps.iter().filter_map(|step| match step {
             Step::Insert(insert) => Some(&insert.objects),
             _ => None,
         });
-        variables::check_repetition(self.slots.iter().map(|slot| &slot.0).chain(inserts), variables)?;
+        for pattern in self.slots.iter().map(|slot| &slot.0).chain(inserts) {
+            allowance.spend(pattern, variables)?;
+        }
         self.slots.iter().map(|slot| slot.fill(variables)).collect()
     }
 }
@@ -158,7 +173,7 @@ impl<'a> Planner<'a> {
             slots: Vec::new(),
             steps: Vec::new(),
             work: 0,
-            max_work: (limits.max_tokens as usize).max(Limits::default().max_tokens as usize),
+            max_work: max_work(limits),
             in_write_filter: false,
             phases: Phases::default(),
             index: None,

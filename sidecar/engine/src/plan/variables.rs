@@ -121,15 +121,20 @@ impl Pattern {
     }
 }
 
-/// A short document can use a large variable thousands of times, and each use is a copy.
-pub(super) fn check_repetition<'p>(
-    mut patterns: impl Iterator<Item = &'p Pattern>,
-    variables: &Map<String, Value>,
-) -> Result<(), Error> {
-    let budget = MAX_REPEATED_BYTES + variables.values().map(size).sum::<usize>();
-    match patterns.try_fold(budget, |budget, pattern| pattern.charge(variables, budget)) {
-        Some(_) => Ok(()),
-        None => Err(Error::too_large("the variables are too large for the number of times they are used")),
+/// The bytes that uses of the variables may still take. A short document can use a large variable thousands
+/// of times, and each use is a copy.
+pub(crate) struct Allowance(usize);
+
+impl Allowance {
+    pub fn new(variables: &Map<String, Value>) -> Self {
+        Self(MAX_REPEATED_BYTES + variables.values().map(size).sum::<usize>())
+    }
+
+    pub(super) fn spend(&mut self, pattern: &Pattern, variables: &Map<String, Value>) -> Result<(), Error> {
+        self.0 = (pattern.charge(variables, self.0)).ok_or_else(|| {
+            Error::too_large("the variables are too large for the number of times they are used")
+        })?;
+        Ok(())
     }
 }
 

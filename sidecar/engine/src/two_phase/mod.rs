@@ -8,6 +8,7 @@ use graphql_tx_config::Limits;
 use serde_json::Value;
 use syntax::{Entry, Id, Verb};
 
+use crate::plan::{self, Allowance};
 use crate::{Api, Code, Error, Operation, Request, Session, Verdict};
 
 pub enum Document {
@@ -62,8 +63,12 @@ impl Document {
                 return Err(Error::invalid(format!("the document has no operation called {wanted:?}")));
             }
         }
-        let mut own = Request { variables: request.variables.clone(), ..Request::default() };
-        let part = |entry| Part::plan(entry, api, &mut own, session);
+        let mut shared = Shared {
+            request: Request { variables: request.variables.clone(), ..Request::default() },
+            allowance: Allowance::new(&request.variables),
+            weight_left: plan::max_weight(limits).checked_add(request.query.len()),
+        };
+        let part = |entry| Part::plan(entry, api, &mut shared, session);
         let mut parts: Vec<Part> = entries.into_iter().map(part).collect::<Result<_, _>>()?;
         refuse_repeated_keys(&parts)?;
         Ok(match (parts.pop(), parts.is_empty()) {
@@ -73,35 +78,50 @@ impl Document {
     }
 }
 
+/// What the parts of a document have between them, so that together they take about as much as one may.
+struct Shared {
+    /// They take turns with it, so that its variables are not copied for each.
+    request: Request,
+    allowance: Allowance,
+    /// `None` once it is overdrawn, which only the last part may do.
+    weight_left: Option<usize>,
+}
+
+impl Shared {
+    fn operation(&mut self, query: String, api: &Api, session: &Session) -> Result<Operation, Error> {
+        let left = self.weight_left.ok_or_else(too_large_together)?;
+        self.request.query = query;
+        let operation = api.plan_within(&mut self.allowance, &self.request, session)?;
+        if operation.two_phase().is_some() {
+            return Err(Error::invalid("two-phase operations cannot be nested"));
+        }
+        self.weight_left = left.checked_sub(operation.weight());
+        Ok(operation)
+    }
+}
+
+fn too_large_together() -> Error {
+    Error::too_large("the document's operations are too large together; send them in separate requests")
+}
+
 impl Part {
-    /// The parts take turns with one request, so that its variables are not copied for each.
-    fn plan(entry: Entry, api: &Api, request: &mut Request, session: &Session) -> Result<Self, Error> {
-        let operation = |request: &mut Request, query| {
-            request.query = query;
-            match api.plan(request, session)? {
-                nested if nested.two_phase().is_some() => {
-                    Err(Error::invalid("two-phase operations cannot be nested"))
-                }
-                operation => Ok(operation),
-            }
-        };
+    fn plan(entry: Entry, api: &Api, shared: &mut Shared, session: &Session) -> Result<Self, Error> {
         let decision = |verdict, id| {
             let id = match id {
                 Id::Literal(id) => id,
-                Id::Variable(name) => {
-                    (request.variables.get(name).and_then(Value::as_str)).ok_or_else(|| {
+                Id::Variable(name) => (shared.request.variables.get(name).and_then(Value::as_str))
+                    .ok_or_else(|| {
                         Error::invalid(format!("the variable ${name} must be a transaction's id"))
-                    })?
-                }
+                    })?,
             };
             let key = entry.name.unwrap_or(id).to_owned();
             Ok::<_, Error>((Area::TransactionOutputs, Some(key), Action::Decide(verdict, id.to_owned())))
         };
         let (area, key, action) = match entry.verb {
-            Verb::Run(query) => (Area::Data, None, Action::Run(operation(request, query)?)),
+            Verb::Run(query) => (Area::Data, None, Action::Run(shared.operation(query, api, session)?)),
             Verb::Prepare(query) => {
                 let key = entry.name.unwrap_or("prepare").to_owned();
-                (Area::Transactions, Some(key), Action::Prepare(operation(request, query)?))
+                (Area::Transactions, Some(key), Action::Prepare(shared.operation(query, api, session)?))
             }
             Verb::Commit(id) => decision(Verdict::Commit, id)?,
             Verb::Rollback(id) => decision(Verdict::Rollback, id)?,

@@ -8,7 +8,11 @@ use apollo_parser::{Lexer, Token, TokenKind};
 use graphql_tx_config::Limits;
 use indexmap::{IndexMap, IndexSet};
 
+use super::too_large_together;
 use crate::Error;
+
+/// Each entry gets its own copy of the fragments that it spreads.
+const MAX_REPEATED_BYTES: usize = 32 * 1024 * 1024;
 
 /// One top-level entry.
 #[derive(Debug, PartialEq)]
@@ -77,9 +81,11 @@ impl<'a> Splitter<'a> {
             let message = format!("the document has more operations than limits.maxBatch, {max_entries}");
             return Err(Error::too_large(message));
         }
+        let mut room = self.document.len() + MAX_REPEATED_BYTES;
         for (entry, spreads) in &mut entries {
             if let Verb::Run(text) | Verb::Prepare(text) = &mut entry.verb {
                 self.append_fragments(text, spreads);
+                room = room.checked_sub(text.len()).ok_or_else(too_large_together)?;
             }
         }
         Ok(entries.into_iter().map(|(entry, _)| entry).collect())

@@ -22,6 +22,8 @@ use crate::identity::{Caller, header_text};
 use crate::transaction::one_request::{Extras, OneRequest, data_response};
 
 const GRAPHQL_RESPONSE: &str = "application/graphql-response+json; charset=utf-8";
+/// They are all held until the last has come.
+const MAX_BATCH_RESPONSE_BYTES: usize = 256 * 1024 * 1024;
 
 /// What came in one HTTP request.
 enum Incoming {
@@ -94,15 +96,21 @@ impl Exchange<'_> {
             );
             return self.answer(Err(error), 0).await;
         }
-        let mut responses = Vec::with_capacity(batch.len());
+        let mut responses = String::from("[");
         for (index, request) in batch.into_iter().enumerate() {
-            responses.push(
-                self.answer(Request::from_json(request), index)
-                    .await
-                    .unwrap_or_else(|error| error_body(&error)),
-            );
+            let request = if responses.len() > MAX_BATCH_RESPONSE_BYTES {
+                let message = format!(
+                    "the batch's responses have passed {} MiB, so this was not run",
+                    MAX_BATCH_RESPONSE_BYTES >> 20
+                );
+                Err(Error::new(Code::LimitExceeded, message))
+            } else {
+                Request::from_json(request)
+            };
+            let response = self.answer(request, index).await.unwrap_or_else(|error| error_body(&error));
+            responses.extend([if index == 0 { "" } else { "," }, &response]);
         }
-        Ok(format!("[{}]", responses.join(",")))
+        Ok(responses + "]")
     }
 
     /// Every refusal comes through here too, so that it dooms the HTTP transaction that it belongs to.
