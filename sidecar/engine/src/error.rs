@@ -36,7 +36,6 @@ codes! {
     NotSupported = "not-supported",
     ParseFailed = "parse-failed",
     PermissionError = "permission-error",
-    PostgresError = "postgres-error",
     Unexpected = "unexpected",
     ValidationFailed = "validation-failed",
     // Ours.

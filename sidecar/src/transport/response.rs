@@ -41,7 +41,7 @@ pub fn status_of(error: &Error) -> StatusCode {
         Code::DatabaseUnavailable | Code::PoolExhausted | Code::ShuttingDown => {
             StatusCode::SERVICE_UNAVAILABLE
         }
-        Code::OutcomeUnknown | Code::PostgresError | Code::Unexpected => StatusCode::INTERNAL_SERVER_ERROR,
+        Code::OutcomeUnknown | Code::Unexpected => StatusCode::INTERNAL_SERVER_ERROR,
         _ => StatusCode::BAD_REQUEST,
     }
 }

@@ -49,7 +49,7 @@ impl Database for Connection {
         let query = statement.params.iter().fold(query, |query, param| query.bind(param.clone()));
         let row = query.fetch_optional(&mut self.wire).await;
         row.map(Option::flatten)
-            .map_err(|error| Error::new(Code::PostgresError, format!("{error} in {:.2000}", statement.sql)))
+            .map_err(|error| Error::new(Code::Unexpected, format!("{error} in {:.2000}", statement.sql)))
     }
 }
 

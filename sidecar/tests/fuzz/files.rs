@@ -61,7 +61,7 @@ impl Database for Catalog {
         let query = sqlx::query_scalar(AssertSqlSafe(statement.sql.clone()));
         let query = statement.params.iter().fold(query, |query, param| query.bind(param.clone()));
         let answer = query.fetch_optional(&mut self.wire).await;
-        let answer = answer.map_err(|error| Error::new(Code::PostgresError, error.to_string()))?.flatten();
+        let answer = answer.map_err(|error| Error::new(Code::Unexpected, error.to_string()))?.flatten();
         Ok(self.answers.entry(key).or_insert(answer).clone())
     }
 }
