@@ -12,7 +12,8 @@ cluster-up: ## Start that cluster with the images loaded, for use by hand
 cluster-down: ## End it
 	e2e/cluster/cluster.sh down
 
-images: ## Build the two images with Docker, under the names that the chart expects
+images: ## Build the images with Docker, under the names that the chart and the shop expect
 	for name in graphql-tx graphql-tx-operator; do \
 		docker build --target $$name --tag $$name:$$(sed -n 's/^appVersion: //p' charts/graphql-tx/Chart.yaml) . || exit; \
 	done
+	docker build --tag graphql-tx-shop:local examples/shop

@@ -10,11 +10,11 @@ for program in kind kubectl helm promtool openssl python3; do
   command -v "$program" >/dev/null || die "with Docker, the suite needs $program on the PATH"
 done
 
+make --directory "$repository" images
 images=(graphql-tx-shop:local)
-docker build --tag graphql-tx-shop:local "$repository/examples/shop"
 for name in graphql-tx graphql-tx-operator; do
   # The second tag stands for a newer release in the test of an upgrade.
-  docker build --target "$name" --tag "$name:$version" --tag "$name:next" "$repository"
+  docker tag "$name:$version" "$name:next"
   images+=("$name:$version" "$name:next")
 done
 

@@ -1,10 +1,12 @@
 """examples/shop, deployed as it is: the main job, in Sidecar mode."""
 
 import json
+import re
 
 from harness.kube import REPOSITORY, TIMEOUT, Namespace
 from harness.tenant import psql
 
+README = (REPOSITORY / "README.md").read_text()
 CURL = """
 import sys, urllib.error, urllib.request
 try:
@@ -44,6 +46,14 @@ def test_postgres_names_the_pod(shop: Namespace) -> None:
 def test_the_binarys_tools_need_no_flags_in_the_pod(shop: Namespace) -> None:
     command = ["graphql-tx", "prepared", "list", "--json"]
     assert json.loads(shop.kubectl("exec", "deployment/shop", "-c", "graphql-tx", "--", *command)) == []
+
+
+def test_the_readmes_script_commits(shop: Namespace) -> None:
+    [(command, script)] = re.findall(r"^kubectl (exec .*?) <<'END'\n(.*?)^END$", README, re.MULTILINE | re.DOTALL)
+    stock = "SELECT stock FROM product WHERE name = 'tea'"
+    [before] = psql(stock)
+    assert shop.kubectl(*command.split(), stdin=script).endswith("COMMIT\n")
+    assert psql(stock) == [str(int(before) + 1)]
 
 
 def test_a_labelled_job_completes(shop: Namespace) -> None:
