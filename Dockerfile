@@ -1,4 +1,4 @@
-# Two images of one static binary each:
+# Two images of one binary each:
 #   docker build --target graphql-tx .
 #   docker build --target graphql-tx-operator .
 
@@ -10,8 +10,8 @@ COPY clients/typescript/src ../clients/typescript/src
 COPY console ./
 RUN node build.js
 
-FROM rust:1.95-alpine AS build
-RUN apk add --no-cache ca-certificates musl-dev
+# glibc, as in the tests and the benchmarks. musl's allocator is slow when threads share it.
+FROM rust:1.95-bookworm AS build
 WORKDIR /src
 COPY . .
 COPY --from=console /src/console/dist console/dist
@@ -19,15 +19,15 @@ RUN --mount=type=cache,target=/usr/local/cargo/registry --mount=type=cache,targe
     cargo build --locked --release --package graphql-tx --package graphql-tx-operator \
     && cp target/release/graphql-tx target/release/graphql-tx-operator /
 
-FROM scratch AS graphql-tx-operator
-COPY --from=build /graphql-tx-operator /usr/local/bin/
+# It has glibc and the public CAs, and no shell.
+FROM gcr.io/distroless/cc-debian12 AS base
 USER 65532:65532
+
+FROM base AS graphql-tx-operator
+COPY --from=build /graphql-tx-operator /usr/local/bin/
 ENTRYPOINT ["/usr/local/bin/graphql-tx-operator"]
 
-FROM scratch AS graphql-tx
-# For Postgres, hooks and key sets whose certificates come from a public CA.
-COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
+FROM base AS graphql-tx
 COPY --from=build /graphql-tx /usr/local/bin/
-USER 65532:65532
 ENTRYPOINT ["/usr/local/bin/graphql-tx"]
 CMD ["serve"]
