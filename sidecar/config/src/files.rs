@@ -60,6 +60,7 @@ fn with_likely_cause(text: &str, error: &serde_yaml::Error) -> String {
             rest if rest.starts_with("//") || rest.starts_with("/*") => {
                 Some("has a comment that neither JSON nor YAML allows")
             }
+            _ if line.starts_with("```") => Some("is a Markdown code fence; remove it"),
             _ if line.contains('\u{A0}') => Some("has a no-break space; type an ordinary one"),
             _ if indent.contains('\t') && !text.trim_start().starts_with(['{', '[']) => {
                 Some("is indented with a tab; YAML needs spaces")
@@ -160,6 +161,7 @@ mod tests {
     fn a_common_slip_is_named() {
         for (text, cause) in [
             ("pool:\n\tmaxConnections: 3", "line 2 is indented with a tab"),
+            ("```yaml\na: 1\n```", "line 1 is a Markdown code fence"),
             ("a: 1\nb:\u{A0}2\nc: 3", "line 2 has a no-break space"),
             ("{\n\t\"a\": 1 \n\t// why\n\t\"b\": 2\n}", "line 3 has a comment"),
         ] {
