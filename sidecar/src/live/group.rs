@@ -146,7 +146,7 @@ impl Group {
         }
     }
 
-    fn is_current(&self, served: &Served) -> bool {
+    pub fn is_current(&self, served: &Served) -> bool {
         served.api.as_ref().is_ok_and(|api| Arc::ptr_eq(api, &self.api))
     }
 

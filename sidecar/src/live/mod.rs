@@ -12,8 +12,8 @@ mod refresh;
 mod subscription;
 
 use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 pub use clues::Clues;
@@ -86,17 +86,16 @@ impl Subscriptions {
 /// Tells the groups of commits and of reloads.
 pub async fn run(endpoint: Arc<Endpoint>) {
     let mut commits = endpoint.commits.subscribe();
-    let mut api = Weak::new();
     loop {
         if let Ok(commit) = tokio::time::timeout(RELOAD_TICK, commits.recv()).await {
             // A listener that fell behind does not know what changed.
             endpoint.subscriptions.announce(commit.unwrap_or_default(), &mut commits);
             tokio::time::sleep(GATHERING).await;
         }
-        let current = endpoint.served.load().api.as_ref().map(Arc::downgrade).unwrap_or_default();
-        if !current.ptr_eq(&api) {
-            api = current;
-            endpoint.subscriptions.groups.lock().values().for_each(|group| group.wake(&Clues::default()));
+        let served = endpoint.served.load();
+        for group in endpoint.subscriptions.groups.lock().values().filter(|group| !group.is_current(&served))
+        {
+            group.wake(&Clues::default());
         }
     }
 }
