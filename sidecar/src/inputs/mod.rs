@@ -12,7 +12,6 @@ use graphql_tx_config::{Settings, files};
 use graphql_tx_engine::Metadata;
 
 use self::flags::{ApiFlags, DatabaseFlags, SecretFlags};
-
 use crate::postgres::{Postgres, Target, TargetParts};
 
 /// Has no `Debug`, so that it cannot be logged.
