@@ -22,6 +22,11 @@ impl Ran {
         self.stdout
     }
 
+    /// The exit code, and all that it printed to either stream.
+    pub fn whole(self) -> (Option<i32>, String) {
+        (self.code, self.stdout + &self.stderr)
+    }
+
     #[track_caller]
     pub fn fails_with(&self, cause: &str) {
         assert!(self.code == Some(1) && self.stderr.contains(cause), "{cause:?} is expected of {self:?}");

@@ -184,9 +184,13 @@ async fn a_dead_or_hung_collector_holds_up_neither_commits_nor_shutdown() {
             eventually("lost spans are counted", counted).await;
         }
         sidecar.terminate().await;
-        // A hung call fails only at the exit, which may come before its line.
         let complaints = sidecar.logs().matches("does not take spans").count();
-        assert!(complaints == 1 || (complaints == 0 && !is_dead), "{complaints} over {protocol}");
+        if protocol == "grpc" && !is_dead {
+            // The exit breaks off the hung call, and may come before its line.
+            assert!(complaints <= 1, "{complaints}");
+        } else {
+            assert_eq!(complaints, usize::from(is_dead), "{protocol}");
+        }
     }
     assert_eq!(database.text(BALANCES).await, "180,100");
 }

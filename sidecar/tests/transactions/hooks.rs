@@ -342,8 +342,9 @@ async fn a_failing_event_becomes_a_dead_letter_that_can_be_retried_at_a_correcte
     launch.write("config", json!({"hooks": [mended.hook("article", "create", "after")]}));
     launch.write("revision-file", "mended");
     eventually("the edit is in force", async || blog.sidecar.status().await["revision"] == "mended").await;
-    assert_eq!(run(&["outbox", "retry", &id]).await.output(), "retrying 1\n");
+    assert_eq!(run(&["outbox", "retry", &id]).await.whole(), (Some(0), "retrying 1\n".to_owned()));
     blog.database.wait_for(OUTBOX, "0").await;
     assert_eq!(mended.seen("/context/eventId"), [id.as_str()]);
-    run(&["outbox", "discard", &id]).await.fails_with(&format!("error: no dead letter has the id {id}\n"));
+    let gone = run(&["outbox", "discard", &id]).await.whole();
+    assert_eq!(gone, (Some(1), format!("error: no dead letter has the id {id}\n")));
 }

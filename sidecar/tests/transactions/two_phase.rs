@@ -228,8 +228,8 @@ async fn a_repeated_prepare_gets_the_same_id_without_waiting_for_its_own_locks()
 #[tokio::test]
 async fn in_doubt_transactions_are_capped_listed_and_finished_from_the_command_line() {
     let bank = Bank::open(json!({"twoPhaseCommit": {"enabled": true, "maxPrepared": 2}})).await;
-    let run = async |arguments: &[&str]| run_on(BINARY, &bank.database, arguments).await;
-    assert_eq!(run(&["prepared", "list"]).await.output(), "no transaction is in doubt\n");
+    let run = async |arguments: &[&str]| run_on(BINARY, &bank.database, arguments).await.whole();
+    assert_eq!(run(&["prepared", "list"]).await, (Some(0), "no transaction is in doubt\n".to_owned()));
     let (first, second) = (prepare(&bank.sidecar, 1, 1).await, prepare(&bank.sidecar, 2, 2).await);
     assert_eq!(
         code(&bank.sidecar.query(&add_entry(1).replace("mutation", "prepare T")).await),
@@ -238,13 +238,13 @@ async fn in_doubt_transactions_are_capped_listed_and_finished_from_the_command_l
     eventually("the status counts them", async || bank.sidecar.status().await["inDoubtTransactions"] == 2)
         .await;
 
-    let listed = run(&["prepared", "list"]).await.output();
-    assert!(listed.contains(&first) && listed.contains(&second), "{listed}");
-    let committed = run(&["prepared", "commit", &first]).await.output();
-    assert_eq!(committed, format!("committed {first}\n{}\n", output(101)));
-    assert_eq!(run(&["prepared", "rollback", &second]).await.output(), format!("rolled back {second}\n"));
+    let (exit, listed) = run(&["prepared", "list"]).await;
+    assert!(exit == Some(0) && listed.contains(&first) && listed.contains(&second), "{listed}");
+    let committed = run(&["prepared", "commit", &first]).await;
+    assert_eq!(committed, (Some(0), format!("committed {first}\n{}\n", output(101))));
+    assert_eq!(run(&["prepared", "rollback", &second]).await, (Some(0), format!("rolled back {second}\n")));
     let too_late = run(&["prepared", "commit", &second]).await;
-    too_late.fails_with(&format!("error: transaction {second} was rolled back\n"));
+    assert_eq!(too_late, (Some(1), format!("error: transaction {second} was rolled back\n")));
     prepare(&bank.sidecar, 2, 2).await;
     assert_eq!(bank.balances().await, "101 100");
 }
