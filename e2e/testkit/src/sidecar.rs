@@ -1,5 +1,4 @@
-use std::fs::DirEntry;
-use std::fs::File;
+use std::fs::{DirEntry, File};
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::Arc;

@@ -32,7 +32,7 @@ mod values;
 pub use api::Api;
 pub use error::{Code, Error};
 pub use live::{Change, Cursor, LiveQuery, LiveStatement, Question};
-pub use metadata::Metadata;
+pub use metadata::{Metadata, is_blank};
 pub use mutate::{BeforeHooks, Check, Events};
 pub use operation::{Needs, Operation, OperationKind, Output, TableId, TwoPhase, Verdict};
 pub use problem::Problem;

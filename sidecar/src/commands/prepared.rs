@@ -11,7 +11,7 @@ use super::output;
 use crate::inputs;
 use crate::inputs::flags::{DatabaseFlags, ListFlags};
 use crate::postgres::Postgres;
-use crate::store::{self, prepared};
+use crate::store::prepared;
 
 #[derive(Subcommand)]
 pub enum Action {
@@ -50,11 +50,7 @@ pub async fn run(action: Action) -> Result<(), String> {
 }
 
 async fn list(postgres: &Arc<Postgres>, json: bool) -> Result<String, Error> {
-    let mut connection = postgres.control().await?;
-    let in_doubt = match store::exists(&mut connection).await? {
-        true => prepared::in_doubt(&mut connection, None).await?,
-        false => Vec::new(),
-    };
+    let in_doubt = prepared::list(postgres, None).await?;
     if json {
         return Ok(serde_json::json!(in_doubt).to_string());
     }

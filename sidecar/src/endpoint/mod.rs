@@ -9,10 +9,9 @@ use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use parking_lot::Mutex;
-
 use graphql_tx_config::{Settings, SidecarStatus};
 use graphql_tx_engine::{Api, Code, Error};
+use parking_lot::Mutex;
 use tokio::sync::{Notify, broadcast};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -23,7 +22,6 @@ use crate::live::{Commit, Subscriptions};
 use crate::postgres::Postgres;
 use crate::store::Store;
 use crate::store::outbox::Backlog;
-
 use crate::transaction::OpenTransactions;
 
 /// A listener that falls further behind must assume that everything changed.

@@ -120,6 +120,15 @@ pub async fn in_doubt(connection: &mut impl Database, endpoint: Option<&str>) ->
     fetch_json(connection, &statement.bind_optional(endpoint)).await
 }
 
+/// Like [`in_doubt`], for a database that may not have the store yet.
+pub async fn list(postgres: &Arc<Postgres>, endpoint: Option<&str>) -> Result<Vec<InDoubt>, Error> {
+    let mut connection = postgres.control().await?;
+    match super::exists(&mut connection).await? {
+        true => in_doubt(&mut connection, endpoint).await,
+        false => Ok(Vec::new()),
+    }
+}
+
 /// Commits or rolls back, and returns the output. Repeating it is safe, and the opposite is an error.
 pub async fn decide(
     postgres: &Arc<Postgres>,

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use super::Doors;
 use super::response::{self, refusal};
 use crate::identity::Caller;
-use crate::store::{self, prepared};
+use crate::store::prepared;
 
 pub async fn list(State(doors): State<Doors>, headers: HeaderMap) -> Response {
     let listing = async {
@@ -19,11 +19,7 @@ pub async fn list(State(doors): State<Doors>, headers: HeaderMap) -> Response {
             json!({"id": open.id, "role": open.role, "isolation": open.isolation.name(), "pid": open.pid, "age_ms": age_ms})
         });
         let open: Vec<Value> = open.collect();
-        let mut connection = caller.served.postgres.control().await?;
-        let in_doubt = match store::exists(&mut connection).await? {
-            true => prepared::in_doubt(&mut connection, Some(&doors.endpoint.name)).await?,
-            false => Vec::new(),
-        };
+        let in_doubt = prepared::list(&caller.served.postgres, Some(&doors.endpoint.name)).await?;
         Ok(json!({"open": open, "in_doubt": in_doubt}))
     };
     respond(listing.await)

@@ -161,7 +161,7 @@ fn take_list(object: &mut Map<String, Value>, key: &str) -> Result<Vec<Value>, S
 
 /// Names each section that has content and that we do not run.
 fn report_unsupported(sections: &Map<String, Value>, place: &str, problems: &mut Problems) {
-    for (key, content) in sections.iter().filter(|(_, content)| !is_empty(content)) {
+    for (key, content) in sections.iter().filter(|(_, content)| !is_blank(content)) {
         let entries = content.as_array().into_iter().flatten();
         let names: Vec<_> = entries.filter_map(|entry| entry["name"].as_str()).collect();
         let names = if names.is_empty() { String::new() } else { format!(": {}", names.join(", ")) };
@@ -169,11 +169,12 @@ fn report_unsupported(sections: &Map<String, Value>, place: &str, problems: &mut
     }
 }
 
-fn is_empty(value: &Value) -> bool {
+/// Whether a section of the metadata says nothing.
+pub fn is_blank(value: &Value) -> bool {
     match value {
         Value::Null => true,
         Value::Array(items) => items.is_empty(),
-        Value::Object(entries) => entries.values().all(is_empty),
+        Value::Object(entries) => entries.values().all(is_blank),
         _ => false,
     }
 }

@@ -66,7 +66,7 @@ impl Document {
         let mut shared = Shared {
             request: Request { variables: request.variables.clone(), ..Request::default() },
             allowance: Allowance::new(&request.variables),
-            weight_left: plan::max_weight(limits).checked_add(request.query.len()),
+            weight_left: Some(plan::max_weight(limits) + request.query.len()),
         };
         let part = |entry| Part::plan(entry, api, &mut shared, session);
         let mut parts: Vec<Part> = entries.into_iter().map(part).collect::<Result<_, _>>()?;

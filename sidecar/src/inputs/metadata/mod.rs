@@ -8,6 +8,7 @@ mod tests;
 use std::path::{Path, PathBuf};
 
 use graphql_tx_config::files::FileError;
+use graphql_tx_engine::is_blank;
 use serde_json::{Map, Value};
 
 use self::includes::Reader;
@@ -89,13 +90,4 @@ fn folder(reader: &mut Reader, path: &Path) -> Result<Option<Value>, FileError> 
     // The CLI writes a file for every feature. An export has a key only for those in use.
     sections.retain(|key, value| key == "sources" || key == "tables" || !is_blank(value));
     Ok(Some(sections.into()))
-}
-
-fn is_blank(value: &Value) -> bool {
-    match value {
-        Value::Null => true,
-        Value::Array(items) => items.is_empty(),
-        Value::Object(entries) => entries.values().all(is_blank),
-        _ => false,
-    }
 }
