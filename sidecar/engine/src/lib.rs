@@ -31,7 +31,7 @@ mod values;
 
 pub use api::Api;
 pub use error::{Code, Error};
-pub use live::{Change, Cursor, LiveQuery, LiveStatement, Question};
+pub use live::{ChangedResult, CohortInput, Cursor, LiveQuery, LiveStatement};
 pub use metadata::{Metadata, is_blank};
 pub use mutate::{BeforeHooks, Check, Events};
 pub use operation::{Needs, Operation, OperationKind, Output, TableId, TwoPhase, Verdict};
@@ -39,4 +39,4 @@ pub use problem::Problem;
 pub use request::Request;
 pub use session::{ADMIN_ROLE, Session};
 pub use statement::{Database, Statement, quote_literal};
-pub use two_phase::{Action, Area, Document, Part};
+pub use two_phase::{Part, PartKind, PlannedRequest, Section};

@@ -29,16 +29,16 @@ pub struct LiveStatement {
     is_stream: bool,
 }
 
-/// Asks for the result for some values, unless it still has the known digest.
-pub struct Question {
+/// The values that a cohort of subscribers shares, and the digest of the result that it already has.
+pub struct CohortInput {
     pub values: Arc<str>,
     pub known: Option<i64>,
 }
 
 #[derive(Debug, PartialEq)]
-pub struct Change<'a> {
-    /// The position of the question that it answers.
-    pub question: usize,
+pub struct ChangedResult<'a> {
+    /// The position of its cohort among the inputs.
+    pub input: usize,
     pub digest: i64,
     /// The JSON of the data. A stream's also holds its [`Cursor`].
     pub result: &'a str,
@@ -109,20 +109,20 @@ impl LiveStatement {
         self.is_stream
     }
 
-    /// Its answer is for [`Change::read_all`].
-    pub fn ask(&self, questions: &[Question]) -> Statement {
-        let row = |question: &Question| format!("[{}{}]", question.values, Value::from(question.known));
-        let rows: Vec<_> = questions.iter().map(row).collect();
+    /// Its answer is for [`ChangedResult::read_all`].
+    pub fn bind(&self, inputs: &[CohortInput]) -> Statement {
+        let row = |input: &CohortInput| format!("[{}{}]", input.values, Value::from(input.known));
+        let rows: Vec<_> = inputs.iter().map(row).collect();
         Statement { sql: self.sql.clone(), params: vec![Some(format!("[{}]", rows.join(",")))] }
     }
 }
 
-impl<'a> Change<'a> {
+impl<'a> ChangedResult<'a> {
     pub fn read_all(answer: &'a str) -> Result<Vec<Self>, Error> {
         let read = |change: &'a str| {
-            let (question, rest) = change.split_once(' ')?;
+            let (input, rest) = change.split_once(' ')?;
             let (digest, result) = rest.split_once(' ')?;
-            Some(Self { question: question.parse().ok()?, digest: digest.parse().ok()?, result })
+            Some(Self { input: input.parse().ok()?, digest: digest.parse().ok()?, result })
         };
         let changes: Option<_> = answer.split_terminator(BETWEEN_CHANGES).map(read).collect();
         changes.ok_or_else(|| Error::new(Code::Unexpected, "Postgres sent an unexpected answer"))

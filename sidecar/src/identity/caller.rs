@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::http::HeaderMap;
 use graphql_tx_config::Settings;
-use graphql_tx_engine::{Api, Document, Error, Request, Session};
+use graphql_tx_engine::{Api, Error, PlannedRequest, Request, Session};
 
 use super::Identity;
 use crate::endpoint::{Endpoint, Served};
@@ -45,8 +45,8 @@ impl Caller {
         self.served.api.as_deref().map_err(Error::clone)
     }
 
-    pub fn plan(&self, request: &Request) -> Result<Document, Error> {
-        Document::plan(self.api()?, request, self.session(), &self.settings().limits)
+    pub fn plan(&self, request: &Request) -> Result<PlannedRequest, Error> {
+        PlannedRequest::plan(self.api()?, request, self.session(), &self.settings().limits)
     }
 
     /// The Postgres role that this caller's role is mapped to.

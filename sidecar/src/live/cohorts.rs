@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 use std::sync::Arc;
 
-use graphql_tx_engine::{Change, Error, Question};
+use graphql_tx_engine::{ChangedResult, CohortInput, Error};
 
 use super::Clues;
 use super::mailbox::{Mailbox, News};
@@ -46,7 +46,7 @@ struct Member {
 }
 
 pub(super) struct Batch {
-    pub questions: Vec<Question>,
+    pub inputs: Vec<CohortInput>,
     /// Members from this number on joined after the batch was made, and its results may be too old for them.
     pub horizon: u64,
 }
@@ -95,15 +95,15 @@ impl Cohorts {
         let others_go_first = self.finished_round < self.round && (self.last_was_urgent || !is_large);
         self.last_was_urgent = !self.urgent.is_empty() && !others_go_first;
         let chosen = if self.last_was_urgent { self.fitting(self.urgent.iter()) } else { self.walk() };
-        let questions = chosen.into_iter().filter_map(|values| {
+        let inputs = chosen.into_iter().filter_map(|values| {
             self.urgent.remove(&values);
             let cohort = self.by_values.get_mut(&values)?;
             cohort.round = self.round;
             let mut digests = cohort.members.values().map(|member| member.digest);
             let known = digests.next()?.filter(|first| digests.all(|digest| digest == Some(*first)));
-            Some(Question { values, known })
+            Some(CohortInput { values, known })
         });
-        Batch { questions: questions.collect(), horizon: self.joined }
+        Batch { inputs: inputs.collect(), horizon: self.joined }
     }
 
     fn walk(&mut self) -> Vec<Arc<str>> {
@@ -131,11 +131,11 @@ impl Cohorts {
         candidates.take(BATCH_COHORTS).take_while(has_room).cloned().collect()
     }
 
-    pub fn deliver(&mut self, questions: &[Question], horizon: u64, changes: &[Change<'_>]) {
+    pub fn deliver(&mut self, inputs: &[CohortInput], horizon: u64, changes: &[ChangedResult<'_>]) {
         let bytes: usize = changes.iter().map(|change| change.result.len()).sum();
         self.result_bytes = bytes.checked_div(changes.len()).unwrap_or(self.result_bytes);
-        for &Change { question, digest, result } in changes {
-            let Some(values) = questions.get(question).map(|question| &question.values) else { continue };
+        for &ChangedResult { input, digest, result } in changes {
+            let Some(values) = inputs.get(input).map(|input| &input.values) else { continue };
             let Some(cohort) = self.by_values.get_mut(values) else { continue };
             cohort.clues = Clues::default();
             cohort.clues.note(values);
@@ -183,15 +183,15 @@ mod tests {
         let mut cohorts = Cohorts::default();
         (0..count).for_each(|id| _ = cohorts.join(format!("\"{id}\",").into(), Arc::default()));
         while cohorts.is_due() {
-            let Batch { questions, horizon } = cohorts.next_batch();
-            let change = |question| Change { question, digest: 1, result: "{}" };
-            cohorts.deliver(&questions, horizon, &(0..questions.len()).map(change).collect::<Vec<_>>());
+            let Batch { inputs, horizon } = cohorts.next_batch();
+            let change = |input| ChangedResult { input, digest: 1, result: "{}" };
+            cohorts.deliver(&inputs, horizon, &(0..inputs.len()).map(change).collect::<Vec<_>>());
         }
         cohorts
     }
 
     fn next(cohorts: &mut Cohorts) -> Vec<String> {
-        cohorts.next_batch().questions.iter().map(|question| question.values.to_string()).collect()
+        cohorts.next_batch().inputs.iter().map(|input| input.values.to_string()).collect()
     }
 
     #[test]
@@ -222,11 +222,11 @@ mod tests {
     fn a_newcomer_gets_no_result_from_before_it_joined() {
         let mut cohorts = served(1);
         cohorts.start_round(&Clues::default());
-        let Batch { questions, horizon } = cohorts.next_batch();
-        assert_eq!(questions[0].known, Some(1));
-        cohorts.join(questions[0].values.clone(), Arc::default());
-        cohorts.deliver(&questions, horizon, &[Change { question: 0, digest: 2, result: "{}" }]);
+        let Batch { inputs, horizon } = cohorts.next_batch();
+        assert_eq!(inputs[0].known, Some(1));
+        cohorts.join(inputs[0].values.clone(), Arc::default());
+        cohorts.deliver(&inputs, horizon, &[ChangedResult { input: 0, digest: 2, result: "{}" }]);
         assert_eq!(cohorts.members().map(|member| member.digest).collect::<Vec<_>>(), [Some(2), None]);
-        assert_eq!(cohorts.next_batch().questions[0].known, None);
+        assert_eq!(cohorts.next_batch().inputs[0].known, None);
     }
 }

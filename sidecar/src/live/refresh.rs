@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use graphql_tx_engine::{Change, Database, Error, OperationKind, Question};
+use graphql_tx_engine::{ChangedResult, CohortInput, Database, Error, OperationKind};
 
 use super::cohorts::Batch;
 use super::group::{Group, Key};
@@ -13,20 +13,20 @@ use crate::telemetry::metrics;
 
 /// Fails only for a reason that concerns the whole group.
 pub(super) async fn refresh(group: &Group, postgres: &Arc<Postgres>) -> Result<(), Error> {
-    let Batch { questions, horizon } = group.cohorts.lock().next_batch();
-    let mut parts = vec![questions.as_slice()];
+    let Batch { inputs, horizon } = group.cohorts.lock().next_batch();
+    let mut parts = vec![inputs.as_slice()];
     while let Some(part) = parts.pop().filter(|part| !part.is_empty()) {
-        let error = match ask(&group.key, postgres, part).await {
+        let error = match fetch_changes(&group.key, postgres, part).await {
             Ok(answer) => {
-                group.cohorts.lock().deliver(part, horizon, &Change::read_all(&answer)?);
+                group.cohorts.lock().deliver(part, horizon, &ChangedResult::read_all(&answer)?);
                 continue;
             }
             Err(error) if error.retryable => return Err(error),
             Err(error) => error,
         };
-        if part.len() == questions.len() {
+        if part.len() == inputs.len() {
             // What fails with no values at all is nobody's fault.
-            ask(&group.key, postgres, &[]).await?;
+            fetch_changes(&group.key, postgres, &[]).await?;
         }
         match part {
             [culprit] => group.cohorts.lock().fail(&culprit.values, &Arc::new(error)),
@@ -36,8 +36,8 @@ pub(super) async fn refresh(group: &Group, postgres: &Arc<Postgres>) -> Result<(
     Ok(())
 }
 
-async fn ask(key: &Key, postgres: &Arc<Postgres>, questions: &[Question]) -> Result<String, Error> {
-    let (started, statement) = (Instant::now(), key.statement.ask(questions));
+async fn fetch_changes(key: &Key, postgres: &Arc<Postgres>, inputs: &[CohortInput]) -> Result<String, Error> {
+    let (started, statement) = (Instant::now(), key.statement.bind(inputs));
     let answer = if key.session_variables.is_none() && key.database_role.is_none() {
         Autocommit(postgres).fetch(&statement).await?
     } else {

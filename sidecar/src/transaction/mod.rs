@@ -12,7 +12,7 @@ mod watchdog;
 
 use active::Active;
 pub use begin::Began;
-use graphql_tx_engine::{Code, Document, Error, Operation, Request};
+use graphql_tx_engine::{Code, Error, Operation, PlannedRequest, Request};
 pub use open::{OpenTransactions, Record};
 pub use options::Options;
 use watchdog::Watchdog;
@@ -56,7 +56,7 @@ impl Transaction {
     pub async fn execute(&mut self, request: Result<&Request, &Error>) -> Result<String, Error> {
         let caller = &self.state.running()?.caller;
         let error = match request.map_err(Error::clone).and_then(|request| caller.plan(request)) {
-            Ok(Document::Single(operation)) if operation.two_phase().is_none() => {
+            Ok(PlannedRequest::Single(operation)) if operation.two_phase().is_none() => {
                 return self.run(&operation).await;
             }
             Ok(_) => {

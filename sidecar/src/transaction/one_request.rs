@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use graphql_tx_engine::{Code, Document, Error, Operation, OperationKind, Request};
+use graphql_tx_engine::{Code, Error, Operation, OperationKind, PlannedRequest, Request};
 use uuid::Uuid;
 
 use super::{Began, Options, Record, Transaction, read};
@@ -33,13 +33,13 @@ pub struct OneRequest<'a> {
 
 impl OneRequest<'_> {
     /// Runs the request's planned document, and returns the JSON of the whole response.
-    pub async fn respond(self, document: &Document) -> Result<String, Error> {
-        match document {
-            Document::Single(operation) => match operation.two_phase() {
+    pub async fn respond(self, planned: &PlannedRequest) -> Result<String, Error> {
+        match planned {
+            PlannedRequest::Single(operation) => match operation.two_phase() {
                 None => self.run(operation, 0).await.map(|data| data_response(&data)),
                 Some(step) => self.respond_to_two_phase_fields(operation, step).await,
             },
-            Document::Parts(parts) => self.respond_to_parts(parts).await,
+            PlannedRequest::Parts(parts) => self.respond_to_parts(parts).await,
         }
     }
 

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use graphql_tx_engine::{Action, Code, Error, Operation, Part, TwoPhase, Verdict};
+use graphql_tx_engine::{Code, Error, Operation, Part, PartKind, TwoPhase, Verdict};
 use serde_json::Value;
 
 use super::one_request::{Ending, OneRequest};
@@ -14,32 +14,33 @@ use crate::telemetry::metrics;
 
 impl OneRequest<'_> {
     pub(super) async fn respond_to_parts(self, parts: &[Part]) -> Result<String, Error> {
-        if parts.iter().any(|part| !matches!(part.action, Action::Run(_))) {
+        if parts.iter().any(|part| !matches!(part.kind, PartKind::Run(_))) {
             require_enabled(self.caller)?;
         }
-        let (mut areas, mut errors) = (BTreeMap::<_, Vec<String>>::new(), Vec::new());
+        let (mut sections, mut errors) = (BTreeMap::<_, Vec<String>>::new(), Vec::new());
         for (index, part) in parts.iter().enumerate() {
-            let result = match &part.action {
-                Action::Run(operation) => self.run(operation, index).await,
-                Action::Prepare(operation) => self.write(operation, index, Ending::Prepare).await,
-                Action::Decide(verdict, id) => decide(self.caller, *verdict, id).await,
+            let result = match &part.kind {
+                PartKind::Run(operation) => self.run(operation, index).await,
+                PartKind::Prepare(operation) => self.write(operation, index, Ending::Prepare).await,
+                PartKind::Decide(verdict, id) => decide(self.caller, *verdict, id).await,
             };
-            let area = part.area.name();
+            let section = part.section.name();
             let members = match (result, &part.key) {
                 (Ok(json), Some(key)) => format!("{}:{json}", Value::from(key.as_str())),
                 (Ok(object), None) => members_of(&object).to_owned(),
                 (Err(error), key) => {
                     errors.push(error.at(format!(
-                        "$.{area}{}",
+                        "$.{section}{}",
                         key.iter().map(|key| format!(".{key}")).collect::<String>()
                     )));
                     continue;
                 }
             };
-            areas.entry(area).or_default().extend(Some(members).filter(|members| !members.is_empty()));
+            sections.entry(section).or_default().extend(Some(members).filter(|members| !members.is_empty()));
         }
-        let areas = areas.into_iter().map(|(area, members)| format!("\"{area}\":{{{}}}", members.join(",")));
-        response(areas.collect(), errors)
+        let sections =
+            sections.into_iter().map(|(section, members)| format!("\"{section}\":{{{}}}", members.join(",")));
+        response(sections.collect(), errors)
     }
 
     /// The same in standard syntax: `prepare_transaction`, `commit_transaction` and `rollback_transaction`.

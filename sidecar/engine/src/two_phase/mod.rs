@@ -11,34 +11,34 @@ use syntax::{Entry, Id, Verb};
 use crate::plan::{self, Allowance};
 use crate::{Api, Code, Error, Operation, Request, Session, Verdict};
 
-pub enum Document {
+pub enum PlannedRequest {
     /// One operation, as in standard GraphQL.
     Single(Operation),
     Parts(Vec<Part>),
 }
 
 pub struct Part {
-    pub area: Area,
-    /// Where in its area the result goes. With none, the result's own fields go there.
+    pub section: Section,
+    /// Where in its section the result goes. With none, the result's own fields go there.
     pub key: Option<String>,
-    pub action: Action,
+    pub kind: PartKind,
 }
 
 /// A top-level key of the response.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Area {
+pub enum Section {
     Data,
     Transactions,
     TransactionOutputs,
 }
 
-pub enum Action {
+pub enum PartKind {
     Run(Operation),
     Prepare(Operation),
     Decide(Verdict, String),
 }
 
-impl Area {
+impl Section {
     pub fn name(self) -> &'static str {
         match self {
             Self::Data => "data",
@@ -48,7 +48,7 @@ impl Area {
     }
 }
 
-impl Document {
+impl PlannedRequest {
     /// Plans every part before any runs. Only what is not standard GraphQL is looked at for the extensions,
     /// so an ordinary document pays nothing for them.
     pub fn plan(api: &Api, request: &Request, session: &Session, limits: &Limits) -> Result<Self, Error> {
@@ -72,7 +72,7 @@ impl Document {
         let mut parts: Vec<Part> = entries.into_iter().map(part).collect::<Result<_, _>>()?;
         refuse_repeated_keys(&parts)?;
         Ok(match (parts.pop(), parts.is_empty()) {
-            (Some(Part { key: None, action: Action::Run(operation), .. }), true) => Self::Single(operation),
+            (Some(Part { key: None, kind: PartKind::Run(operation), .. }), true) => Self::Single(operation),
             (last, _) => Self::Parts(parts.into_iter().chain(last).collect()),
         })
     }
@@ -115,20 +115,20 @@ impl Part {
                     })?,
             };
             let key = entry.name.unwrap_or(id).to_owned();
-            Ok::<_, Error>((Area::TransactionOutputs, Some(key), Action::Decide(verdict, id.to_owned())))
+            Ok::<_, Error>((Section::TransactionOutputs, Some(key), PartKind::Decide(verdict, id.to_owned())))
         };
-        let (area, key, action) = match entry.verb {
-            Verb::Run(query) => (Area::Data, None, Action::Run(shared.operation(query, api, session)?)),
+        let (section, key, kind) = match entry.verb {
+            Verb::Run(query) => (Section::Data, None, PartKind::Run(shared.operation(query, api, session)?)),
             Verb::Prepare(query) => {
                 let key = entry.name.unwrap_or("prepare").to_owned();
-                (Area::Transactions, Some(key), Action::Prepare(shared.operation(query, api, session)?))
+                (Section::Transactions, Some(key), PartKind::Prepare(shared.operation(query, api, session)?))
             }
             Verb::Commit(id) => decision(Verdict::Commit, id)?,
             Verb::Rollback(id) => decision(Verdict::Rollback, id)?,
         };
         Ok(match entry.alias {
-            Some(alias) => Self { area: Area::Data, key: Some(alias.to_owned()), action },
-            None => Self { area, key, action },
+            Some(alias) => Self { section: Section::Data, key: Some(alias.to_owned()), kind },
+            None => Self { section, key, kind },
         })
     }
 }
@@ -137,11 +137,11 @@ impl Part {
 fn refuse_repeated_keys(parts: &[Part]) -> Result<(), Error> {
     let mut seen = HashSet::new();
     for part in parts {
-        let keys = match (&part.key, &part.action) {
-            (None, Action::Run(operation)) => operation.keys(),
+        let keys = match (&part.key, &part.kind) {
+            (None, PartKind::Run(operation)) => operation.keys(),
             (key, _) => key.as_deref().into_iter().collect(),
         };
-        if let Some(key) = keys.into_iter().find(|key| !seen.insert((part.area, *key))) {
+        if let Some(key) = keys.into_iter().find(|key| !seen.insert((part.section, *key))) {
             return Err(Error::invalid(format!(
                 "two results would have the key \"{key:.100}\"; name or alias one"
             )));

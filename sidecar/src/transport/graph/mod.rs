@@ -12,7 +12,7 @@ use axum::extract::{State, WebSocketUpgrade};
 use axum::http::HeaderMap;
 use axum::response::Response;
 use futures_util::StreamExt;
-use graphql_tx_engine::{Code, Document, Error, OperationKind, Request};
+use graphql_tx_engine::{Code, Error, OperationKind, PlannedRequest, Request};
 use messages::Replies;
 
 use super::response::refusal;
@@ -96,8 +96,8 @@ impl Exchange {
         self.replies.operation_name.clone_from(&message.operation_name);
         let request = message.into_graphql()?;
         let caller = self.socket.while_open(self.endpoint.identify(&headers)).await??;
-        let document = caller.plan(&request)?;
-        let Document::Single(operation) = &document else {
+        let planned = caller.plan(&request)?;
+        let PlannedRequest::Single(operation) = &planned else {
             return Err(
                 Error::new(Code::NotSupported, "a Result has room for one operation's data only").into()
             );
@@ -114,7 +114,7 @@ impl Exchange {
             );
         }
         let one_request = OneRequest { caller: &caller, request: &request, extras: Extras::default() };
-        let response = self.socket.while_open(one_request.respond(&document)).await??;
+        let response = self.socket.while_open(one_request.respond(&planned)).await??;
         self.socket.send(self.replies.response(&response)?);
         Ok(None)
     }

@@ -10,7 +10,7 @@ use axum::extract::{Query, Request as HttpRequest, State};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use graphql_tx_engine::{Code, Document, Error, OperationKind, Request};
+use graphql_tx_engine::{Code, Error, OperationKind, PlannedRequest, Request};
 use serde_json::{Map, Value};
 
 use self::held::Command;
@@ -82,7 +82,7 @@ impl Exchange<'_> {
     fn is_mutation(&self, request: &Request) -> bool {
         let planned = self.caller.plan(request);
         planned.is_ok_and(
-            |document| !matches!(document, Document::Single(it) if it.kind() != OperationKind::Mutation),
+            |planned| !matches!(planned, PlannedRequest::Single(it) if it.kind() != OperationKind::Mutation),
         )
     }
 
@@ -126,8 +126,8 @@ impl Exchange<'_> {
             index,
         };
         let request = request?;
-        let document = self.caller.plan(&request)?;
-        OneRequest { caller: &self.caller, request: &request, extras }.respond(&document).await
+        let planned = self.caller.plan(&request)?;
+        OneRequest { caller: &self.caller, request: &request, extras }.respond(&planned).await
     }
 }
 

@@ -7,7 +7,7 @@ use std::task::{Context, Poll};
 use futures_util::future::BoxFuture;
 use futures_util::stream::{AbortHandle, BoxStream, SelectAll, abortable};
 use futures_util::{FutureExt, StreamExt};
-use graphql_tx_engine::{Code, Document, Error, OperationKind, Request};
+use graphql_tx_engine::{Code, Error, OperationKind, PlannedRequest, Request};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::messages::Id;
@@ -70,9 +70,10 @@ impl Operations {
     ) -> Result<(), Error> {
         let caller = subscriber.caller();
         self.check_room(&caller, bytes)?;
-        let document = caller.plan(&request)?;
+        let planned = caller.plan(&request)?;
         let mut running = Running { bytes, subscription: None };
-        let kind = if let Document::Single(operation) = &document { Some(operation.kind()) } else { None };
+        let kind =
+            if let PlannedRequest::Single(operation) = &planned { Some(operation.kind()) } else { None };
         if kind == Some(OperationKind::Subscription) {
             let (results, handle) = abortable(Subscription::start(subscriber.clone(), request));
             let id = id.clone();
@@ -85,7 +86,7 @@ impl Operations {
         } else {
             let line =
                 if kind == Some(OperationKind::Query) { &mut self.queries } else { &mut self.mutations };
-            line.0.push_back((id.clone(), respond(caller, request, document).boxed()));
+            line.0.push_back((id.clone(), respond(caller, request, planned).boxed()));
         }
         self.held_bytes += bytes;
         self.running.insert(id, running);
@@ -162,9 +163,9 @@ impl Line {
 }
 
 /// Runs in a task of its own, so that a transaction never holds its locks while waiting for a slow reader.
-async fn respond(caller: Caller, request: Request, document: Document) -> String {
+async fn respond(caller: Caller, request: Request, planned: PlannedRequest) -> String {
     let task = AbortOnDropHandle::new(tokio::spawn(async move {
-        OneRequest { caller: &caller, request: &request, extras: Extras::default() }.respond(&document).await
+        OneRequest { caller: &caller, request: &request, extras: Extras::default() }.respond(&planned).await
     }));
     let result =
         task.await.unwrap_or_else(|_| Err(Error::new(Code::OutcomeUnknown, "the operation broke off")));
