@@ -1,12 +1,15 @@
-//! Real parts for tests and benchmarks: a private Postgres, the sidecar as a process, clients and a faulty link.
+//! Real parts for tests and benchmarks: a private Postgres, poolers, the sidecar's process, clients and a faulty link.
 //! Everything listens on loopback and ends with the process that started it. A failure panics.
 
 mod cli;
 pub mod jwt;
 mod link;
+mod pooler;
 mod postgres;
 mod sidecar;
 mod socket;
+#[cfg(test)]
+mod tests;
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::LazyLock;
@@ -15,6 +18,7 @@ use std::time::Duration;
 
 pub use cli::{Ran, run, run_on};
 pub use link::{Cut, Link};
+pub use pooler::Pooler;
 pub use postgres::{Database, Server, SqlSession};
 use serde_json::Value;
 pub use sidecar::{Launch, Sidecar, http_client};
