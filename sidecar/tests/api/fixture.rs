@@ -53,7 +53,7 @@ impl Database for Connection {
     }
 }
 
-pub struct Served {
+pub struct TestApi {
     pub database: testkit::Database,
     pub connection: Connection,
     pub api: Api,
@@ -62,7 +62,7 @@ pub struct Served {
     settings: Settings,
 }
 
-impl Served {
+impl TestApi {
     pub async fn new(sql: &str) -> Self {
         Self::with(sql, Value::Null, Value::Null).await
     }

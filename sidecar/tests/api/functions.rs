@@ -3,7 +3,7 @@
 use graphql_tx_engine::Code;
 use serde_json::{Value, json};
 
-use crate::fixture::{BLOG, Served, blog_metadata, permission};
+use crate::fixture::{BLOG, TestApi, blog_metadata, permission};
 
 const FUNCTIONS: &str = "
     create function search(words text, least_id int default 0, most_id int default 99) returns setof article
@@ -17,7 +17,7 @@ const FUNCTIONS: &str = "
     create function drafts(a author) returns setof article
         stable language sql as $$ select * from article where author_id = a.id and not published $$;";
 
-async fn served(settings: Value) -> Served {
+async fn served(settings: Value) -> TestApi {
     let computed =
         ["score", "shout", "drafts"].map(|name| json!({"name": name, "definition": {"function": name}}));
     let authors = |role| {
@@ -32,7 +32,7 @@ async fn served(settings: Value) -> Served {
         {"function": "me", "configuration": {"session_argument": "session"}, "permissions": [{"role": "user"}]},
         {"function": "praise", "permissions": [{"role": "editor"}]},
     ]);
-    let served = Served::with(&format!("{BLOG}{FUNCTIONS}"), metadata, settings).await;
+    let served = TestApi::with(&format!("{BLOG}{FUNCTIONS}"), metadata, settings).await;
     assert_eq!(served.problems(), "");
     served
 }

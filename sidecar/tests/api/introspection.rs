@@ -4,7 +4,7 @@ use apollo_compiler::validation::Valid;
 use apollo_compiler::{ExecutableDocument, Schema};
 use serde_json::{Value, json};
 
-use crate::fixture::{BLOG, Served};
+use crate::fixture::{BLOG, TestApi};
 
 const QUERY: &str = "
     { __schema {
@@ -31,7 +31,7 @@ fn types(data: &mut Value) -> Vec<Value> {
 async fn the_answer_equals_apollo_s_for_the_same_sdl() {
     let sql =
         format!("{BLOG} alter table author add tags text[]; comment on column author.name is 'A \"name\"'");
-    let mut blog = Served::with(&sql, Value::Null, json!({"twoPhaseCommit": {"enabled": true}})).await;
+    let mut blog = TestApi::with(&sql, Value::Null, json!({"twoPhaseCommit": {"enabled": true}})).await;
     for role in ["admin", "nobody"] {
         blog.act_as(role, "1");
         let schema = Schema::parse_and_validate(blog.sdl(), "sdl").unwrap();

@@ -3,7 +3,7 @@
 use graphql_tx_engine::Code;
 use serde_json::{Value, json};
 
-use crate::fixture::{BLOG, Served};
+use crate::fixture::{BLOG, TestApi};
 
 fn wrap(open: &str, core: &str, close: &str, times: usize) -> String {
     format!("{}{core}{}", open.repeat(times), close.repeat(times))
@@ -12,7 +12,7 @@ fn wrap(open: &str, core: &str, close: &str, times: usize) -> String {
 #[tokio::test]
 async fn each_setting_bounds_what_it_names() {
     let limits = json!({"limits": {"maxTokens": 60, "maxDepth": 3, "maxFields": 6}});
-    let mut blog = Served::with(BLOG, Value::Null, limits).await;
+    let mut blog = TestApi::with(BLOG, Value::Null, limits).await;
     let ids = |count| format!("{{ author(where: {{id: {{_in: [{}]}}}}) {{ id }} }}", "1 ".repeat(count));
     for (within, beyond) in [
         (ids(30), ids(60)),
@@ -30,7 +30,7 @@ async fn each_setting_bounds_what_it_names() {
 
 #[tokio::test]
 async fn explosions_and_deep_nesting_are_refused() {
-    let mut blog = Served::new(BLOG).await;
+    let mut blog = TestApi::new(BLOG).await;
     let fragments = |count: usize, body: &dyn Fn(usize) -> String| {
         let chain: String =
             (0..count).map(|n| format!("fragment F{n} on author {{ {} }} ", body(n + 1))).collect();
@@ -65,7 +65,7 @@ async fn explosions_and_deep_nesting_are_refused() {
 
 #[tokio::test]
 async fn what_a_short_document_would_copy_many_times_is_refused() {
-    let mut blog = Served::new(BLOG).await;
+    let mut blog = TestApi::new(BLOG).await;
     let aliased = |bytes| format!("{{ {}: __typename }}", "a".repeat(bytes));
     assert_eq!(blog.data(&aliased(8192)).await["a".repeat(8192)], "query_root");
     assert_eq!(blog.refusal(&aliased(8193)).await, Code::LimitExceeded);
@@ -83,7 +83,7 @@ async fn what_a_short_document_would_copy_many_times_is_refused() {
 /// Comparing each argument with every other would take minutes here.
 #[tokio::test]
 async fn fields_with_one_key_are_compared_quickly_in_any_order_of_arguments() {
-    let mut blog = Served::new(BLOG).await;
+    let mut blog = TestApi::new(BLOG).await;
     let query =
         "{ author(limit: 1, order_by: {id: desc}) { id } author(order_by: {id: desc}, limit: 1) { name } }";
     assert_eq!(blog.data(query).await, json!({"author": [{"id": 3, "name": "Cy"}]}));
@@ -97,7 +97,7 @@ async fn fields_with_one_key_are_compared_quickly_in_any_order_of_arguments() {
 #[tokio::test]
 async fn the_deepest_requests_that_are_allowed_fit_the_stack() {
     let sql = "create table node (id serial primary key, up_id int references node)";
-    let mut served = Served::with(sql, Value::Null, json!({"limits": {"maxDepth": 100}})).await;
+    let mut served = TestApi::with(sql, Value::Null, json!({"limits": {"maxDepth": 100}})).await;
     let deep = |key: &str, core: Value, times| (0..times).fold(core, |inner, _| json!({key: inner}));
 
     let filter = wrap("{up: ", "$where", "}", 26);

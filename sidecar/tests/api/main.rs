@@ -2,6 +2,7 @@
 
 mod fixture;
 mod functions;
+mod golden;
 mod introspection;
 mod limits;
 mod metadata;
@@ -11,6 +12,5 @@ mod permissions;
 mod plans;
 mod properties;
 mod reads;
-mod snapshots;
 mod values;
 mod writes;

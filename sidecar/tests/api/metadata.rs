@@ -3,7 +3,7 @@
 use graphql_tx_engine::{Code, Metadata, Problem};
 use serde_json::{Value, json};
 
-use crate::fixture::{BLOG, Served, assert_mentions, blog_metadata, permission};
+use crate::fixture::{BLOG, TestApi, assert_mentions, blog_metadata, permission};
 
 const COLORS: &str = "
     create table color (value text primary key, comment text);
@@ -42,7 +42,7 @@ async fn what_does_not_fit_or_is_not_run_is_named_and_the_rest_is_served() {
     metadata["actions"] = json!([{"name": "pay"}]);
     metadata["remote_schemas"] = json!([{"name": "crm"}]);
     metadata["custom_types"] = json!({"objects": []});
-    let mut blog = Served::with(BLOG, metadata, Value::Null).await;
+    let mut blog = TestApi::with(BLOG, metadata, Value::Null).await;
     assert_eq!(blog.column("{ author(where: {articles: {id: {_eq: 3}}}) { name } }").await, json!(["Bo"]));
     assert_mentions(
         &blog.problems(),
@@ -60,7 +60,7 @@ async fn custom_names_and_comments_replace_the_database_s() {
         "column_config": {"name": {"custom_name": "penName", "comment": "As printed"}}
     });
     let mut blog =
-        Served::with(BLOG, blog_metadata(json!({"configuration": configuration}), json!({})), Value::Null)
+        TestApi::with(BLOG, blog_metadata(json!({"configuration": configuration}), json!({})), Value::Null)
             .await;
     assert_eq!(
         blog.column(r#"{ writers(where: {penName: {_eq: "Bo"}}) { __typename } }"#).await,
@@ -74,7 +74,7 @@ async fn custom_names_and_comments_replace_the_database_s() {
 
 #[tokio::test]
 async fn an_enum_table_s_rows_are_an_enum_and_are_watched() {
-    let mut served = Served::with(COLORS, colors(Value::Null), Value::Null).await;
+    let mut served = TestApi::with(COLORS, colors(Value::Null), Value::Null).await;
     let insert = |color: &str| {
         format!("mutation {{ pot: insert_paint_pot_one(object: {{main_color: {color}}}) {{ main_color }} }}")
     };
@@ -95,7 +95,7 @@ async fn an_enum_table_s_rows_are_an_enum_and_are_watched() {
 #[tokio::test]
 async fn the_graphql_naming_convention_applies_throughout() {
     let mut served =
-        Served::with(COLORS, colors(json!({"naming_convention": "graphql-default"})), Value::Null).await;
+        TestApi::with(COLORS, colors(json!({"naming_convention": "graphql-default"})), Value::Null).await;
     let query = "query ($where: PaintPotBoolExp = {mainColor: {_eq: DEEP_BLUE, _isNull: false}}) {
         paintPotAggregate(where: $where, orderBy: {potId: DESC_NULLS_LAST}, distinctOn: potId) { nodes { mainColor __typename } } }";
     assert_eq!(
@@ -118,7 +118,7 @@ async fn the_graphql_naming_convention_applies_throughout() {
 async fn a_source_s_namespace_and_affixes_apply() {
     let customization =
         json!({"root_fields": {"namespace": "shop", "prefix": "x_"}, "type_names": {"suffix": "_y"}});
-    let mut served = Served::with(COLORS, colors(customization), Value::Null).await;
+    let mut served = TestApi::with(COLORS, colors(customization), Value::Null).await;
     let deleted =
         served.data("mutation { shop { x_delete_paint_pot_by_pk(pot_id: 1) { __typename } } }").await;
     assert_eq!(deleted, json!({"shop": {"x_delete_paint_pot_by_pk": {"__typename": "paint_pot_y"}}}));
@@ -135,7 +135,7 @@ async fn introspection_and_depth_can_be_restricted_by_role() {
     let mut metadata = blog_metadata(read.clone(), read);
     metadata["graphql_schema_introspection"] = json!({"disabled_for_roles": ["user"]});
     metadata["api_limits"] = json!({"depth_limit": {"global": 9, "per_role": {"user": 2}}});
-    let mut blog = Served::with(BLOG, metadata, Value::Null).await;
+    let mut blog = TestApi::with(BLOG, metadata, Value::Null).await;
     blog.act_as("user", "1");
     assert_eq!(blog.refusal("{ __schema { types { name } } }").await, Code::ValidationFailed);
     assert_eq!(blog.refusal("{ author { articles { id } } }").await, Code::LimitExceeded);
@@ -146,7 +146,7 @@ async fn introspection_and_depth_can_be_restricted_by_role() {
 async fn a_source_s_kind_has_any_case_and_serving_none_is_inconsistent() {
     for (kind, is_served) in [(" Postgres ", true), ("mssql", false)] {
         let metadata = json!({"version": "3", "sources": [{"name": "db", "kind": kind, "tables": [{"table": "author"}]}]});
-        let blog = Served::with(BLOG, metadata, Value::Null).await;
+        let blog = TestApi::with(BLOG, metadata, Value::Null).await;
         assert_eq!(blog.plan("{ author { id } }", Value::Null).is_ok(), is_served);
         let named = |problem: &Problem| problem.inconsistent && problem.message.contains(kind);
         assert_eq!(blog.api.problems().iter().any(named), !is_served);

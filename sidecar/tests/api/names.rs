@@ -3,11 +3,11 @@
 use graphql_tx_engine::Code;
 use serde_json::{Value, json};
 
-use crate::fixture::{Served, assert_mentions};
+use crate::fixture::{TestApi, assert_mentions};
 
 #[tokio::test]
 async fn odd_names_are_changed_and_reported() {
-    let mut served = Served::new(
+    let mut served = TestApi::new(
         r#"create table "my item" ("unit price" int, unit_price int, "größe" int, "2nd" int, "__x" int, "a""b" int,
                                    "null" int, _and int, t0 int, sku text constraint "uq-sku" unique);
            create table bare ()"#,
@@ -28,7 +28,8 @@ async fn odd_names_are_changed_and_reported() {
 async fn long_names_stay_whole() {
     let (table, alias) = ("t".repeat(63), "a".repeat(69));
     let mut served =
-        Served::new(&format!("create table {table} (x int, y int); insert into {table} values (1, 2)")).await;
+        TestApi::new(&format!("create table {table} (x int, y int); insert into {table} values (1, 2)"))
+            .await;
     assert_eq!(
         served.data(&format!("{{ {table}_aggregate {{ nodes {{ {alias}1: x {alias}2: y }} }} }}")).await,
         json!({format!("{table}_aggregate"): {"nodes": [{format!("{alias}1"): 1, format!("{alias}2"): 2}]}})
@@ -44,7 +45,7 @@ async fn colliding_names_have_one_outcome_whatever_the_order_of_creation() {
             format!("create table {table} (n int, id pg_catalog.uuid, name text default '{table}');")
         };
         let sql = format!("create schema shop; {}", tables.iter().map(create).collect::<String>());
-        let mut served = Served::with(&sql, Value::Null, json!({"schemas": ["public", "shop"]})).await;
+        let mut served = TestApi::with(&sql, Value::Null, json!({"schemas": ["public", "shop"]})).await;
         for table in ["sale", "sale_sum", "sale_aggregate", "shop_cart", "uuid", "order_by"] {
             served.data(&format!("mutation {{ insert_{table}(objects: {{}}) {{ affected_rows }} }}")).await;
             let names = served.column(&format!("{{ {table}(order_by: {{n: asc}}) {{ name }} }}")).await;
@@ -65,7 +66,7 @@ async fn colliding_names_have_one_outcome_whatever_the_order_of_creation() {
 
 #[tokio::test]
 async fn a_new_foreign_key_never_takes_an_existing_field() {
-    let mut served = Served::new(
+    let mut served = TestApi::new(
         "create table usr (id int primary key); create table msg (id int, from_id int, to_id int references usr);
          insert into usr values (1), (2); insert into msg values (7, 1, 2)",
     )
@@ -85,7 +86,7 @@ async fn the_sidecar_s_own_schema_is_never_served() {
     let sql = "create schema graphql_tx; create table graphql_tx.secret (id int)";
     let tracked = json!({"version": 2, "tables": [{"table": {"schema": "graphql_tx", "name": "secret"}}]});
     for metadata in [Value::Null, tracked] {
-        let mut served = Served::with(sql, metadata, json!({"schemas": ["graphql_tx"]})).await;
+        let mut served = TestApi::with(sql, metadata, json!({"schemas": ["graphql_tx"]})).await;
         assert_eq!(served.refusal("{ graphql_tx_secret { id } }").await, Code::ValidationFailed);
         assert_mentions(&served.sdl(), &["no_queries_available"]);
     }
@@ -94,7 +95,7 @@ async fn the_sidecar_s_own_schema_is_never_served() {
 #[tokio::test]
 async fn migrations_make_the_schema_stale_and_ordinary_work_does_not() {
     let mut served =
-        Served::new("create table item (id int primary key); create type mood as enum ('ok')").await;
+        TestApi::new("create table item (id int primary key); create type mood as enum ('ok')").await;
     let mut other = served.database.connect().await;
     for harmless in [
         "insert into item values (1); analyze item",

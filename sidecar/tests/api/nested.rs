@@ -3,7 +3,7 @@
 use graphql_tx_engine::Code;
 use serde_json::{Value, json};
 
-use crate::fixture::{BLOG, Served};
+use crate::fixture::{BLOG, TestApi};
 
 const AUTHORS: &str =
     "mutation ($rows: [author_insert_input!]!) { insert_author(objects: $rows) { affected_rows } }";
@@ -12,7 +12,7 @@ const ARTICLES: &str = "mutation ($rows: [article_insert_input!]!) {
 
 #[tokio::test]
 async fn a_thousand_parents_with_their_children_take_two_statements() {
-    let mut blog = Served::new(BLOG).await;
+    let mut blog = TestApi::new(BLOG).await;
     let author = |n: usize| json!({"name": format!("n{n}"), "articles": {"data": vec![json!({"title": format!("n{n}")}); n % 3]}});
     let rows: Vec<_> = (0..1000).map(author).collect();
     assert_eq!(blog.data_with(AUTHORS, json!({"rows": rows})).await["insert_author"]["affected_rows"], 1999);
@@ -23,7 +23,7 @@ async fn a_thousand_parents_with_their_children_take_two_statements() {
 
 #[tokio::test]
 async fn a_generated_key_reaches_the_end_of_a_one_to_one_chain() {
-    let mut served = Served::new(
+    let mut served = TestApi::new(
         "create table person (id int generated always as identity (start 7) primary key);
          create table passport (id int primary key references person);
          create table visa (id int primary key references passport, country text)",
@@ -37,7 +37,7 @@ async fn a_generated_key_reaches_the_end_of_a_one_to_one_chain() {
 
 #[tokio::test]
 async fn composite_keys_pass_to_a_partitioned_table() {
-    let mut served = Served::new(
+    let mut served = TestApi::new(
         "create table cart (shop text, n serial, primary key (shop, n));
          create table line (n int, shop text, what text, foreign key (shop, n) references cart) partition by list (shop);
          create table line_rest partition of line default",
@@ -58,7 +58,7 @@ fn article_by(name: &str, karma: i32, update: Value) -> Value {
 
 #[tokio::test]
 async fn many_rows_may_upsert_the_same_parent() {
-    let mut blog = Served::new(BLOG).await;
+    let mut blog = TestApi::new(BLOG).await;
     let authors = [("Ada", 5), ("Di", 1), ("Ada", 5), ("Ada", 6), ("Di", 1)];
     let rows = authors.map(|(name, karma)| article_by(name, karma, json!(["karma"])));
     let returning = authors
@@ -72,7 +72,7 @@ async fn many_rows_may_upsert_the_same_parent() {
 
 #[tokio::test]
 async fn a_skipped_parent_fails_the_whole_insert() {
-    let mut blog = Served::new(BLOG).await;
+    let mut blog = TestApi::new(BLOG).await;
     let rows = [article_by("Di", 0, json!([])), article_by("Ada", 0, json!([]))];
     assert_eq!(blog.refusal_with(ARTICLES, json!({"rows": rows})).await, Code::NotSupported);
     assert_eq!(blog.database.text("select count(*) from author").await, "3");
@@ -80,7 +80,7 @@ async fn a_skipped_parent_fails_the_whole_insert() {
 
 #[tokio::test]
 async fn a_skipped_row_without_children_shifts_no_keys() {
-    let mut blog = Served::new(BLOG).await;
+    let mut blog = TestApi::new(BLOG).await;
     let query = r#"mutation { insert_author(on_conflict: {constraint: author_name_key},
         objects: [{name: "Ada"}, {name: "Di", articles: {data: {title: "by Di"}}}]) { returning { name articles { title } } } }"#;
     assert_eq!(
@@ -91,7 +91,7 @@ async fn a_skipped_row_without_children_shifts_no_keys() {
 
 #[tokio::test]
 async fn a_key_cannot_be_both_given_and_inherited() {
-    let mut blog = Served::new(BLOG).await;
+    let mut blog = TestApi::new(BLOG).await;
     let child = json!({"name": "Di", "articles": {"data": [{"title": "t", "author_id": 1}]}});
     assert_eq!(blog.refusal_with(AUTHORS, json!({"rows": child})).await, Code::ValidationFailed);
     let parent = json!({"title": "t", "author_id": 1, "author": {"data": {"name": "Di"}}});

@@ -3,12 +3,12 @@
 use graphql_tx_engine::{Code, Needs};
 use serde_json::{Value, json};
 
-use crate::fixture::{BLOG, Served, assert_mentions, blog_metadata, permission};
+use crate::fixture::{BLOG, TestApi, assert_mentions, blog_metadata, permission};
 
 const COUNT: &str = "{ author_aggregate { aggregate { count } } }";
 
-async fn blog_with(author: Value, article: Value) -> Served {
-    let mut blog = Served::with(BLOG, blog_metadata(author, article), Value::Null).await;
+async fn blog_with(author: Value, article: Value) -> TestApi {
+    let mut blog = TestApi::with(BLOG, blog_metadata(author, article), Value::Null).await;
     blog.act_as("user", "1");
     blog
 }
@@ -20,7 +20,7 @@ fn reads(rule: Value) -> Value {
 #[tokio::test]
 async fn without_metadata_only_trusted_callers_and_database_roles_see_anything() {
     let mut blog =
-        Served::with(BLOG, Value::Null, json!({"auth": {"databaseRoles": {"clerk": "app_clerk"}}})).await;
+        TestApi::with(BLOG, Value::Null, json!({"auth": {"databaseRoles": {"clerk": "app_clerk"}}})).await;
     blog.act_as("user", "1");
     assert_eq!(blog.refusal(COUNT).await, Code::ValidationFailed);
     assert!(!blog.sdl().contains("author"));
@@ -32,7 +32,7 @@ async fn without_metadata_only_trusted_callers_and_database_roles_see_anything()
 
 #[tokio::test]
 async fn statements_ask_for_no_more_columns_than_the_request_does() {
-    let mut blog = Served::new(BLOG).await;
+    let mut blog = TestApi::new(BLOG).await;
     let grants =
         "create role narrow; grant select (name), insert (id, name) on author to narrow; set role narrow";
     blog.connection.execute(grants).await;
@@ -58,7 +58,7 @@ async fn a_restriction_that_is_not_understood_closes_access() {
         metadata["sources"][0]["tables"][0]["select_permissions"].as_array_mut().unwrap().push(open);
         metadata["inherited_roles"] = json!([{"role_name": "user", "role_set": ["guest"]}]);
         let mut blog =
-            Served::with(BLOG, metadata, json!({"auth": {"databaseRoles": {"user": "app"}}})).await;
+            TestApi::with(BLOG, metadata, json!({"auth": {"databaseRoles": {"user": "app"}}})).await;
         blog.act_as("user", "1");
         assert_eq!(blog.refusal("{ author { id } }").await, Code::ValidationFailed);
         assert_mentions(&blog.problems(), &[cause]);
@@ -145,7 +145,7 @@ async fn an_upsert_checks_inserted_and_updated_rows_each_by_their_own_rule() {
             "update_permissions": [permission("user", json!({"columns": ["n"], "filter": {}, "check": {"n": {"_gt": 10}}}))],
         });
         let sql = format!("create table item (id int primary key, n int) {storage}");
-        let mut served = Served::with(&sql, json!({"version": 2, "tables": [table]}), Value::Null).await;
+        let mut served = TestApi::with(&sql, json!({"version": 2, "tables": [table]}), Value::Null).await;
         served.act_as("user", "1");
         let upsert = "mutation ($n: Int) {
             insert_item(objects: {id: 1, n: $n}, on_conflict: {constraint: item_pkey, update_columns: n}) { affected_rows } }";
@@ -186,7 +186,7 @@ async fn an_inherited_role_sees_a_cell_only_where_one_parent_does() {
         inherits("both", &["own", "guest"]),
         inherits("loop", &["loop", "own"])
     ]);
-    let mut blog = Served::with(BLOG, metadata, Value::Null).await;
+    let mut blog = TestApi::with(BLOG, metadata, Value::Null).await;
     for role in ["user", "both"] {
         blog.act_as(role, "2");
         assert_eq!(blog.column("{ author(order_by: {name: asc}) { karma } }").await, json!([null, 1, null]));

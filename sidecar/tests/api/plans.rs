@@ -5,11 +5,11 @@ use std::sync::Arc;
 use graphql_tx_engine::{Code, Needs, Request, TwoPhase, Verdict};
 use serde_json::{Value, json};
 
-use crate::fixture::{BLOG, Served, assert_mentions};
+use crate::fixture::{BLOG, TestApi, assert_mentions};
 
 #[tokio::test]
 async fn a_plan_is_reused_for_new_values_and_never_for_a_new_shape() {
-    let mut blog = Served::new(BLOG).await;
+    let mut blog = TestApi::new(BLOG).await;
     let query = "query ($where: author_bool_exp, $by: order_by = asc, $limit: Int) {
         author(where: $where, order_by: {id: $by}, limit: $limit) { id } }";
     let cases = [
@@ -44,7 +44,7 @@ async fn a_plan_is_reused_for_new_values_and_never_for_a_new_shape() {
 
 #[tokio::test]
 async fn an_insert_s_statement_is_the_same_for_any_number_of_rows() {
-    let mut blog = Served::new(BLOG).await;
+    let mut blog = TestApi::new(BLOG).await;
     let insert =
         "mutation ($rows: [author_insert_input!]!) { insert_author(objects: $rows) { returning { id } } }";
     blog.data_with(insert, json!({"rows": [{"name": "a"}]})).await;
@@ -55,7 +55,7 @@ async fn an_insert_s_statement_is_the_same_for_any_number_of_rows() {
 
 #[tokio::test]
 async fn an_operation_says_what_it_needs_reads_and_writes() {
-    let mut blog = Served::new(&format!(
+    let mut blog = TestApi::new(&format!(
         "{BLOG} create view shown as select * from author;
          create table guarded (article_id int references article on delete cascade);
          alter table guarded enable row level security"
@@ -91,7 +91,7 @@ async fn an_operation_says_what_it_needs_reads_and_writes() {
 
 #[tokio::test]
 async fn two_phase_fields_are_planned_for_the_runtime() {
-    let mut blog = Served::with(BLOG, Value::Null, json!({"twoPhaseCommit": {"enabled": true}})).await;
+    let mut blog = TestApi::with(BLOG, Value::Null, json!({"twoPhaseCommit": {"enabled": true}})).await;
     let prepare = "p: prepare_transaction { transactionId mutation { delete_author_by_pk(id: 3) { name } } }";
     let operation = blog.plan(&format!("mutation {{ {prepare} }}"), Value::Null).unwrap();
     assert_eq!((operation.two_phase(), operation.keys()), (Some(&TwoPhase::Prepare), vec!["p"]));

@@ -5,7 +5,7 @@ use proptest::strategy::ValueTree;
 use proptest::test_runner::TestRunner;
 use serde_json::{Value, json};
 
-use crate::fixture::{BLOG, Served, blog_metadata, permission};
+use crate::fixture::{BLOG, TestApi, blog_metadata, permission};
 
 fn samples<T>(strategy: impl Strategy<Value = T>, count: usize) -> Vec<T> {
     let mut runner = TestRunner::deterministic();
@@ -31,7 +31,7 @@ async fn any_text_in_a_value_or_a_session_variable_stays_data() {
         "insert_permissions": [permission("user", json!({"check": {}, "set": {"owner": "X-Hasura-User-Id"}}))],
         "delete_permissions": [permission("user", json!({"filter": {"owner": "X-Hasura-User-Id"}}))],
     });
-    let mut served = Served::with(sql, json!({"version": 2, "tables": [table]}), Value::Null).await;
+    let mut served = TestApi::with(sql, json!({"version": 2, "tables": [table]}), Value::Null).await;
     let mut statements = std::collections::BTreeSet::new();
     for text in samples(awkward(12), 200) {
         served.act_as("user", &text);
@@ -62,7 +62,8 @@ async fn any_text_in_a_name_stays_a_name() {
     };
     let entry = |(at, name): (usize, &String)| json!({"table": {"schema": name, "name": name}, "configuration": {"custom_name": format!("t{at}"), "custom_column_names": {name: "n"}}});
     let metadata = json!({"version": 2, "tables": names.iter().enumerate().map(entry).collect::<Vec<_>>()});
-    let mut served = Served::with(&names.iter().map(create).collect::<String>(), metadata, Value::Null).await;
+    let mut served =
+        TestApi::with(&names.iter().map(create).collect::<String>(), metadata, Value::Null).await;
     let sdl = served.sdl();
     for at in 0..names.len() {
         let constraint = sdl
@@ -112,10 +113,10 @@ async fn a_role_reads_what_admin_would_if_the_rows_outside_its_filter_did_not_ex
         reads(json!({"_or": [{"published": true}, {"author_id": 3}]})),
     );
     let more = "insert into article (author_id, title) values (3, 'four'), (2, 'five');";
-    let mut user = Served::with(&format!("{BLOG}{more}"), metadata, Value::Null).await;
+    let mut user = TestApi::with(&format!("{BLOG}{more}"), metadata, Value::Null).await;
     user.act_as("user", "2");
     let without_hidden = "set session_replication_role = replica; delete from author where id = 2; delete from article where id in (2, 5)";
-    let mut admin = Served::new(&format!("{BLOG}{more}{without_hidden}")).await;
+    let mut admin = TestApi::new(&format!("{BLOG}{more}{without_hidden}")).await;
     let query = "query ($authors: author_bool_exp, $articles: article_bool_exp, $id: Int!) {
         author(where: $authors, order_by: [{articles_aggregate: {count: desc}}, {id: asc}]) {
             id articles(where: $articles, order_by: {id: asc}) { id } articles_aggregate { aggregate { count max { id } } } }

@@ -3,11 +3,11 @@
 use graphql_tx_engine::{Code, OperationKind};
 use serde_json::{Value, json};
 
-use crate::fixture::{BLOG, Served, assert_mentions};
+use crate::fixture::{BLOG, TestApi, assert_mentions};
 
 #[tokio::test]
 async fn many_root_fields_at_any_depth_are_one_statement_with_keys_in_selection_order() {
-    let mut blog = Served::new(BLOG).await;
+    let mut blog = TestApi::new(BLOG).await;
     let query = "{ z: author_by_pk(id: 2) { name __typename articles { title author { id } } }
                    __typename a: article_aggregate { aggregate { count } } none: author_by_pk(id: 9) { id } }";
     assert_eq!(
@@ -22,7 +22,7 @@ async fn many_root_fields_at_any_depth_are_one_statement_with_keys_in_selection_
 
 #[tokio::test]
 async fn filters_choose_the_rows_they_describe() {
-    let mut blog = Served::new(BLOG).await;
+    let mut blog = TestApi::new(BLOG).await;
     for (filter, names) in [
         ("{}", json!(["Ada", "Bo", "Cy"])),
         ("{_or: []}", json!([])),
@@ -50,7 +50,7 @@ async fn filters_choose_the_rows_they_describe() {
 
 #[tokio::test]
 async fn rows_are_ordered_and_paged() {
-    let mut blog = Served::new(BLOG).await;
+    let mut blog = TestApi::new(BLOG).await;
     for (query, expected) in [
         (r#"author(order_by: {karma: desc}, offset: "1", limit: 1) { name }"#, json!(["Cy"])),
         ("author(order_by: {articles_aggregate: {count: asc}}) { name }", json!(["Cy", "Bo", "Ada"])),
@@ -65,7 +65,7 @@ async fn rows_are_ordered_and_paged() {
 
 #[tokio::test]
 async fn aggregates_cover_the_chosen_rows() {
-    let mut blog = Served::new(BLOG).await;
+    let mut blog = TestApi::new(BLOG).await;
     let query = "{ article_aggregate(order_by: {id: asc}, limit: 2) {
         aggregate { count authors: count(columns: author_id, distinct: true) metas: count(columns: [meta])
                     sum { id } max { title __typename } }
@@ -86,7 +86,7 @@ async fn aggregates_cover_the_chosen_rows() {
 #[tokio::test]
 async fn the_protocol_s_example_works_with_its_extra_braces() {
     let mut served =
-        Served::new("create table test (id int, name text); insert into test values (1, 'Clarke')").await;
+        TestApi::new("create table test (id int, name text); insert into test values (1, 'Clarke')").await;
     let query = "{query q($id: Int){test(where: {id: {_eq: $id}}){id name}}}";
     assert_eq!(
         served.data_with(query, json!({"id": 1})).await,
@@ -97,7 +97,7 @@ async fn the_protocol_s_example_works_with_its_extra_braces() {
 
 #[tokio::test]
 async fn fragments_directives_and_defaults_shape_the_answer() {
-    let mut blog = Served::new(BLOG).await;
+    let mut blog = TestApi::new(BLOG).await;
     let query = "query ($id: Int! = 1, $more: Boolean!, $unused: String) @cached {
         author_by_pk(id: $id) { id @skip(if: $more) ...More @include(if: $more) ... on author { name } } }
         fragment More on author { karma name }  fragment Unused on article { id }";
@@ -113,7 +113,7 @@ async fn fragments_directives_and_defaults_shape_the_answer() {
 
 #[tokio::test]
 async fn invalid_documents_are_refused() {
-    let mut blog = Served::new(BLOG).await;
+    let mut blog = TestApi::new(BLOG).await;
     for query in [
         "",
         "{",
@@ -155,7 +155,7 @@ async fn invalid_documents_are_refused() {
 
 #[tokio::test]
 async fn introspection_mixes_with_data_and_shows_comments() {
-    let mut blog = Served::new(&format!("{BLOG} comment on table author is 'Who ''wrote'' it'")).await;
+    let mut blog = TestApi::new(&format!("{BLOG} comment on table author is 'Who ''wrote'' it'")).await;
     let query = "query ($name: String!, $id: Int!) { author_by_pk(id: $id) { name }
         __type(name: $name) { ...About } __schema { subscriptionType { name } } }
         fragment About on __Type { description }";
@@ -180,7 +180,7 @@ async fn introspection_mixes_with_data_and_shows_comments() {
 
 #[tokio::test]
 async fn a_subscription_gives_its_current_result() {
-    let mut blog = Served::new(BLOG).await;
+    let mut blog = TestApi::new(BLOG).await;
     let stream =
         |cursor: &str| format!("subscription {{ author_stream(batch_size: 2, cursor: {cursor}) {{ id }} }}");
     assert_eq!(

@@ -3,11 +3,11 @@
 use graphql_tx_engine::Code;
 use serde_json::{Value, json};
 
-use crate::fixture::Served;
+use crate::fixture::TestApi;
 
 #[tokio::test]
 async fn digits_survive_as_literals_and_as_variables() {
-    let mut served = Served::new("create table item (big bigint, exact numeric, doc jsonb)").await;
+    let mut served = TestApi::new("create table item (big bigint, exact numeric, doc jsonb)").await;
     let (big, exact) = ("9007199254740993", "12345678901234567890.0123456789");
     let expected = format!(r#"{{"row":{{"big":{big},"exact":{exact},"doc":[{big}, {exact}]}}}}"#);
     let literal = format!(
@@ -56,7 +56,7 @@ async fn each_type_reads_back_as_it_was_written() {
     let name = |at: usize| format!("c{at}");
     let columns: Vec<_> =
         cases.iter().enumerate().map(|(at, (ty, _))| format!("{} {ty}", name(at))).collect();
-    let mut served = Served::new(&format!(
+    let mut served = TestApi::new(&format!(
         "create type mood as enum ('so so', 'größe'); create domain code as varchar(3);
          create table owner (id int primary key); create table item (owner_id int references owner, {})",
         columns.join(", ")
@@ -85,7 +85,7 @@ async fn each_type_reads_back_as_it_was_written() {
 
 #[tokio::test]
 async fn a_value_that_does_not_fit_is_refused_and_never_cut() {
-    let mut served = Served::new(
+    let mut served = TestApi::new(
         "create domain code as varchar(3);
          create table item (v varchar(3), d code, c char(1), b bit(2), vs varchar(3)[], ds code[], n name, i int, t text)",
     )
@@ -107,7 +107,7 @@ async fn a_value_that_does_not_fit_is_refused_and_never_cut() {
 
 #[tokio::test]
 async fn arrays_take_literals_and_have_their_operators() {
-    let mut served = Served::new("create table item (tags text[])").await;
+    let mut served = TestApi::new("create table item (tags text[])").await;
     let insert = r#"mutation ($old: _text) { insert_item(objects: [{tags: "{a,b}"}, {tags: $old}]) { returning { tags } } }"#;
     let returning = json!([{"tags": ["a", "b"]}, {"tags": ["c"]}]);
     assert_eq!(served.data_with(insert, json!({"old": "{c}"})).await["insert_item"]["returning"], returning);
@@ -120,7 +120,7 @@ async fn arrays_take_literals_and_have_their_operators() {
 
 #[tokio::test]
 async fn labels_in_a_tree_are_compared_by_their_paths() {
-    let mut served = Served::new("create extension ltree; create table tree (path ltree); insert into tree values ('a'), ('a.b'), ('c')").await;
+    let mut served = TestApi::new("create extension ltree; create table tree (path ltree); insert into tree values ('a'), ('a.b'), ('c')").await;
     for (filter, paths) in [
         (r#"_descendant: "a""#, json!(["a", "a.b"])),
         (r#"_descendant_any: ["a.b", "c"]"#, json!(["a.b", "c"])),
@@ -135,7 +135,7 @@ async fn labels_in_a_tree_are_compared_by_their_paths() {
 
 #[tokio::test]
 async fn a_geometry_is_written_compared_and_read_as_geojson() {
-    let mut served = Served::new("create extension postgis; create table place (at geography)").await;
+    let mut served = TestApi::new("create extension postgis; create table place (at geography)").await;
     let insert = "mutation ($at: geography) { insert_place_one(object: {at: $at}) { at } }";
     let point = |x: f64| json!({"type": "Point", "coordinates": [x, 0.5]});
     for x in [1.5, 2.5] {
@@ -153,7 +153,7 @@ async fn a_geometry_is_written_compared_and_read_as_geojson() {
 async fn long_numbers_can_come_as_strings() {
     let sql =
         "create table item (i int, big bigint, f float8, id uuid); insert into item values (1, 2, 0.5, null)";
-    let mut served = Served::with(sql, Value::Null, json!({"stringifyNumericTypes": true})).await;
+    let mut served = TestApi::with(sql, Value::Null, json!({"stringifyNumericTypes": true})).await;
     assert_eq!(
         served.data("{ item { i big f } item_aggregate { aggregate { sum { i big } max { id } } } }").await,
         json!({
@@ -167,7 +167,7 @@ async fn long_numbers_can_come_as_strings() {
 async fn a_table_of_1600_columns_is_written_and_read() {
     let names: Vec<_> = (0..1600).map(|at| format!("c{at}")).collect();
     let mut served =
-        Served::new(&format!("create table wide ({} smallint)", names.join(" smallint, "))).await;
+        TestApi::new(&format!("create table wide ({} smallint)", names.join(" smallint, "))).await;
     let row: Value = names.iter().enumerate().map(|(at, name)| (name.clone(), json!(at))).collect();
     let fields = names.join(" ");
     let insert =
@@ -179,7 +179,7 @@ async fn a_table_of_1600_columns_is_written_and_read() {
 #[tokio::test]
 async fn forty_thousand_rows_go_in_one_statement_and_seventy_thousand_ids_in_one_filter() {
     let mut served =
-        Served::new("create table item (id serial primary key, n int, note text default 'none')").await;
+        TestApi::new("create table item (id serial primary key, n int, note text default 'none')").await;
     let rows: Vec<_> = (1..=40_000)
         .map(|n| if n % 2 == 0 { json!({"n": n}) } else { json!({"n": n, "note": null}) })
         .collect();
