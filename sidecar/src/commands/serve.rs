@@ -15,7 +15,7 @@ use crate::endpoint::reload::Reloader;
 use crate::endpoint::{Endpoint, upkeep};
 use crate::inputs::flags::ServeFlags;
 use crate::transport::{self, ops};
-use crate::{hooks, live, telemetry};
+use crate::{hooks, telemetry};
 
 /// After the drain deadline, how long rollbacks, commits under way and last replies may take.
 const LAST_WORDS: Duration = Duration::from_secs(2);
@@ -47,8 +47,14 @@ async fn serve(flags: ServeFlags) -> Result<(), String> {
     // memory that reading its metadata has just freed.
     spawn_local(reloader.run(endpoint.clone()));
     tokio::spawn(upkeep::run(endpoint.clone()));
-    tokio::spawn(hooks::delivery::run(endpoint.clone()));
-    tokio::spawn(live::run(endpoint.clone()));
+    let commits = &endpoint.transactions.commits;
+    tokio::spawn(hooks::delivery::run(
+        endpoint.generation.clone(),
+        endpoint.store.clone(),
+        commits.listen(),
+        endpoint.shutdown.clone(),
+    ));
+    tokio::spawn(endpoint.subscriptions.clone().run(commits.listen()));
     let drained = CancellationToken::new();
     let server = axum::serve(listener, transport::router(endpoint.clone()));
     let server = tokio::spawn(server.with_graceful_shutdown(drained.clone().cancelled_owned()).into_future());
@@ -72,20 +78,20 @@ async fn bind(address: SocketAddr, port: &str) -> Result<TcpListener, String> {
 }
 
 async fn drain(endpoint: &Endpoint) {
-    let patience = endpoint.served.load().settings.transactions.drain_timeout;
+    let patience = endpoint.generation.load().settings.transactions.drain_timeout;
     tracing::info!(
-        open = endpoint.open.list().len(),
+        open = endpoint.transactions.open.list().len(),
         "shutting down; open transactions have {patience} to finish"
     );
-    endpoint.draining.cancel();
-    endpoint.work.close();
-    if timeout(patience.get(), endpoint.work.wait()).await.is_ok() {
+    endpoint.shutdown.draining.cancel();
+    endpoint.shutdown.work.close();
+    if timeout(patience.get(), endpoint.shutdown.work.wait()).await.is_ok() {
         return;
     }
-    for transaction in endpoint.open.list() {
+    for transaction in endpoint.transactions.open.list() {
         let message =
             format!("the sidecar is shutting down, and the transaction did not finish within {patience}");
         transaction.interrupt(Error::new(Code::ShuttingDown, message));
     }
-    _ = timeout(LAST_WORDS, endpoint.work.wait()).await;
+    _ = timeout(LAST_WORDS, endpoint.shutdown.work.wait()).await;
 }

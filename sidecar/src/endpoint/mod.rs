@@ -1,4 +1,4 @@
-//! The state that all requests share, and the background work that keeps it current.
+//! Puts the parts of a running sidecar together, and keeps them current in the background.
 
 pub mod reload;
 pub mod upkeep;
@@ -9,54 +9,33 @@ use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use graphql_tx_config::{Settings, SidecarStatus};
-use graphql_tx_engine::{Api, Code, Error};
+use axum::http::HeaderMap;
+use graphql_tx_config::SidecarStatus;
+use graphql_tx_engine::Error;
 use parking_lot::Mutex;
-use tokio::sync::{Notify, broadcast};
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
 
-use crate::identity::Authenticator;
-use crate::inputs::Secrets;
-use crate::live::{Commit, Subscriptions};
-use crate::postgres::Postgres;
+use crate::caller::Caller;
+use crate::generation::{CurrentGeneration, Generation};
+use crate::live::Subscriptions;
+use crate::shutdown::Shutdown;
 use crate::store::Store;
-use crate::store::outbox::Backlog;
-use crate::transaction::OpenTransactions;
-
-/// A listener that falls further behind must assume that everything changed.
-const COMMIT_BACKLOG: usize = 1024;
+use crate::telemetry::TraceContext;
+use crate::transaction::TransactionManager;
 
 pub struct Endpoint {
-    pub name: String,
     /// Where other replicas reach this one.
     pub advertised: Option<SocketAddr>,
-    pub served: ArcSwap<Served>,
-    /// Set once the first attempt to load the schema has ended, either way.
+    pub generation: CurrentGeneration,
+    /// Cancelled once the first attempt to load the schema has ended, either way.
     pub started: CancellationToken,
-    /// Set on SIGTERM.
-    pub draining: CancellationToken,
-    /// What must finish before the process exits.
-    pub work: TaskTracker,
-    pub open: OpenTransactions,
+    pub shutdown: Shutdown,
+    pub store: Arc<Store>,
+    pub transactions: Arc<TransactionManager>,
+    pub subscriptions: Arc<Subscriptions>,
+    /// How many WebSockets are open.
     pub sockets: AtomicUsize,
-    pub store: Store,
-    pub commits: broadcast::Sender<Commit>,
-    pub subscriptions: Subscriptions,
-    /// Wakes the delivery of after hooks.
-    pub outbox_filled: Notify,
     pub health: Mutex<Health>,
-}
-
-/// One consistent state of all that can change while we run. A transaction keeps the one it began with.
-#[derive(Clone)]
-pub struct Served {
-    pub settings: Arc<Settings>,
-    pub secrets: Secrets,
-    pub authenticator: Arc<Authenticator>,
-    pub postgres: Arc<Postgres>,
-    /// Or why there is none yet.
-    pub api: Result<Arc<Api>, Error>,
 }
 
 /// What the background tasks last saw.
@@ -64,32 +43,38 @@ pub struct Served {
 pub struct Health {
     pub status: SidecarStatus,
     pub in_doubt_oldest_age: Duration,
-    pub outbox: Backlog,
 }
 
 impl Endpoint {
-    pub fn new(name: String, advertised: Option<SocketAddr>, served: Served) -> Arc<Self> {
+    pub fn new(name: String, advertised: Option<SocketAddr>, generation: Generation) -> Arc<Self> {
+        let generation = Arc::new(ArcSwap::from_pointee(generation));
+        let (store, shutdown) = (Arc::new(Store::new(name)), Shutdown::default());
         Arc::new(Self {
-            name,
             advertised,
-            served: ArcSwap::from_pointee(served),
             started: CancellationToken::new(),
-            draining: CancellationToken::new(),
-            work: TaskTracker::new(),
-            open: OpenTransactions::default(),
+            transactions: TransactionManager::new(store.clone(), shutdown.clone()),
+            subscriptions: Subscriptions::new(generation.clone()),
+            generation,
+            shutdown,
+            store,
             sockets: AtomicUsize::new(0),
-            store: Store::default(),
-            commits: broadcast::Sender::new(COMMIT_BACKLOG),
-            subscriptions: Subscriptions::default(),
-            outbox_filled: Notify::new(),
             health: Mutex::default(),
         })
     }
 
-    pub fn refuse_if_draining(&self) -> Result<(), Error> {
-        if self.draining.is_cancelled() {
-            return Err(Error::new(Code::ShuttingDown, "the sidecar is shutting down and takes no new work"));
+    pub fn name(&self) -> &str {
+        &self.store.endpoint
+    }
+
+    pub async fn identify(&self, headers: &HeaderMap) -> Result<Caller, Error> {
+        let mut generation = self.generation.load_full();
+        if generation.api.is_err() {
+            // A request that comes just after start-up waits for the schema instead of failing.
+            let patience = generation.settings.pool.acquire_timeout.get();
+            _ = tokio::time::timeout(patience, self.started.cancelled()).await;
+            generation = self.generation.load_full();
         }
-        Ok(())
+        let identity = generation.authenticator.identify(headers).await?;
+        Ok(Caller { generation, identity, trace: TraceContext::from_headers(headers) })
     }
 }

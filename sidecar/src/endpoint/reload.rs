@@ -6,7 +6,8 @@ use std::time::Duration;
 use graphql_tx_engine::{Api, Code, Database, Error, Metadata, Statement};
 use tokio::time::Instant;
 
-use super::{Endpoint, Served};
+use super::Endpoint;
+use crate::generation::Generation;
 use crate::identity::Authenticator;
 use crate::inputs::flags::ServeFlags;
 use crate::inputs::{Inputs, Stamps};
@@ -33,9 +34,9 @@ impl Reloader {
     pub fn start(flags: ServeFlags) -> Result<(Self, Arc<Endpoint>), String> {
         let mut inputs = Inputs::default();
         let revision = read_revision(&flags, &mut inputs);
-        let served = read_served(&flags, &mut inputs, None)?;
+        let generation = read_generation(&flags, &mut inputs, None)?;
         let metadata = inputs.metadata(&flags.api);
-        let endpoint = Endpoint::new(flags.name.clone(), flags.advertise, served);
+        let endpoint = Endpoint::new(flags.name.clone(), flags.advertise, generation);
         if let Err(error) = &metadata {
             tracing::error!(error, "the metadata cannot be read; nothing is served until it can");
             endpoint.health.lock().status.reload_error = Some(error.clone());
@@ -52,9 +53,9 @@ impl Reloader {
         loop {
             let edited = self.reread_if_edited(&endpoint);
             if edited.is_some() || Instant::now() >= next_poll {
-                let served = edited.unwrap_or_else(|| Served::clone(&endpoint.served.load()));
-                let interval = served.settings.schema_poll_interval.get();
-                let reachable = self.publish(&endpoint, served).await;
+                let generation = edited.unwrap_or_else(|| Generation::clone(&endpoint.generation.load()));
+                let interval = generation.settings.schema_poll_interval.get();
+                let reachable = self.publish(&endpoint, generation).await;
                 next_poll = Instant::now() + if reachable { interval } else { TICK };
             }
             endpoint.started.cancel();
@@ -62,22 +63,22 @@ impl Reloader {
         }
     }
 
-    fn reread_if_edited(&mut self, endpoint: &Endpoint) -> Option<Served> {
+    fn reread_if_edited(&mut self, endpoint: &Endpoint) -> Option<Generation> {
         let stamps = self.inputs.stamps();
         // An editor that has emptied a file and not yet filled it must not switch off its guards.
         let settled = stamps == std::mem::replace(&mut self.seen, stamps.clone());
         if !settled || stamps == self.read {
             return None;
         }
-        let current = endpoint.served.load();
+        let current = endpoint.generation.load();
         let previous = std::mem::take(&mut self.inputs);
         let revision = read_revision(&self.flags, &mut self.inputs);
-        let served = read_served(&self.flags, &mut self.inputs, Some(&current));
+        let generation = read_generation(&self.flags, &mut self.inputs, Some(&current));
         let metadata = self.inputs.metadata(&self.flags.api);
         // An edit that came while we were reading is read at a later tick.
         self.read = if previous.stamps() == stamps { self.inputs.stamps() } else { Stamps::new() };
 
-        let error = served.as_ref().err().or(metadata.as_ref().err()).cloned();
+        let error = generation.as_ref().err().or(metadata.as_ref().err()).cloned();
         match &error {
             Some(error) => {
                 tracing::error!(error, "an edit was not taken; the last good version stays in force")
@@ -89,32 +90,32 @@ impl Reloader {
         }
         endpoint.health.lock().status.reload_error = error;
 
-        // Each half is taken by itself, so that bad metadata does not hold back a rotated password.
-        let served = served.unwrap_or_else(|_| Served::clone(&current));
+        // Settings and metadata are taken separately, so that bad metadata does not hold back a rotated password.
+        let generation = generation.unwrap_or_else(|_| Generation::clone(&current));
         if metadata != self.metadata && (metadata.is_ok() || self.metadata.is_err()) {
             self.metadata = metadata;
             self.api_is_current = false;
         }
         self.api_is_current &=
-            served.settings == current.settings && Arc::ptr_eq(&served.postgres, &current.postgres);
-        Some(served)
+            generation.settings == current.settings && Arc::ptr_eq(&generation.postgres, &current.postgres);
+        Some(generation)
     }
 
-    /// Brings the schema up to date and puts `served` in force. Says whether Postgres answered.
-    async fn publish(&mut self, endpoint: &Endpoint, mut served: Served) -> bool {
-        let looked = self.refresh_api(&mut served).await;
+    /// Brings the schema up to date and puts `generation` in force. Says whether Postgres answered.
+    async fn publish(&mut self, endpoint: &Endpoint, mut generation: Generation) -> bool {
+        let looked = self.refresh_api(&mut generation).await;
         if let (Err(error), false) = (&looked, self.api_is_current) {
             // The old schema may allow what the new settings forbid.
-            served.api = Err(error.clone());
+            generation.api = Err(error.clone());
         }
         let problems =
-            served.api.iter().flat_map(|api| api.problems()).filter(|problem| problem.inconsistent);
+            generation.api.iter().flat_map(|api| api.problems()).filter(|problem| problem.inconsistent);
         let mut problems: Vec<_> = problems.map(|problem| problem.message.clone()).collect();
-        if looked.is_ok() && served.settings.collections.enabled {
-            let refusal = endpoint.store.ensure(&served.postgres).await.err();
+        if looked.is_ok() && generation.settings.collections.enabled {
+            let refusal = endpoint.store.ensure(&generation.postgres).await.err();
             problems.extend(refusal.map(|error| format!("collections cannot be stored: {error}")));
         }
-        endpoint.served.store(Arc::new(served));
+        endpoint.generation.store(Arc::new(generation));
 
         let status = &mut endpoint.health.lock().status;
         let error = looked.as_ref().err().map(|error| error.message.clone());
@@ -134,24 +135,24 @@ impl Reloader {
     }
 
     /// Returns Postgres's `max_connections`.
-    async fn refresh_api(&mut self, served: &mut Served) -> Result<Option<u32>, Error> {
-        let mut connection = served.postgres.control().await?;
+    async fn refresh_api(&mut self, generation: &mut Generation) -> Result<Option<u32>, Error> {
+        let mut connection = generation.postgres.control().await?;
         let max_connections =
             connection.fetch(&Statement::new("select current_setting('max_connections')")).await?;
-        match (&self.metadata, &served.api) {
+        match (&self.metadata, &generation.api) {
             (Err(error), _) => {
-                served.api =
+                generation.api =
                     Err(Error::new(Code::Unexpected, format!("the metadata cannot be read: {error}")));
             }
             (_, Ok(api)) if self.api_is_current && !api.is_stale(&mut connection).await? => {}
             (Ok(metadata), previous) => {
-                let api = Api::load(&mut connection, metadata.as_ref(), &served.settings).await?;
+                let api = Api::load(&mut connection, metadata.as_ref(), &generation.settings).await?;
                 let known = previous.as_ref().map_or(&[][..], |api| api.problems());
                 for problem in api.problems().iter().filter(|problem| !known.contains(problem)) {
                     tracing::warn!(inconsistent = problem.inconsistent, "{}", problem.message);
                 }
                 tracing::info!("loaded the schema");
-                served.api = Ok(Arc::new(api));
+                generation.api = Ok(Arc::new(api));
                 self.api_is_current = true;
             }
         }
@@ -159,13 +160,17 @@ impl Reloader {
     }
 }
 
-/// Read before the other files, so that it never claims more than was read.
+/// The revision is read before the other files, so that it is never newer than they are.
 fn read_revision(flags: &ServeFlags, inputs: &mut Inputs) -> Option<String> {
     inputs.text(flags.revision_file.as_ref()?).ok()
 }
 
 /// Everything but the schema. What has not changed since `current` is kept, with its connections and caches.
-fn read_served(flags: &ServeFlags, inputs: &mut Inputs, current: Option<&Served>) -> Result<Served, String> {
+fn read_generation(
+    flags: &ServeFlags,
+    inputs: &mut Inputs,
+    current: Option<&Generation>,
+) -> Result<Generation, String> {
     // All three are read before any error returns, so that all their files are watched.
     let settings = inputs.settings(&flags.api);
     let secrets = inputs.secrets(&flags.secrets);
@@ -198,5 +203,5 @@ fn read_served(flags: &ServeFlags, inputs: &mut Inputs, current: Option<&Served>
         }
     };
     let postgres = postgres.map_err(|error| error.message)?;
-    Ok(Served { settings: Arc::new(settings), secrets, authenticator, postgres, api })
+    Ok(Generation { settings: Arc::new(settings), secrets, authenticator, postgres, api })
 }

@@ -3,71 +3,50 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use graphql_tx_engine::{Code, Error, Verdict};
+use graphql_tx_engine::{Error, Verdict};
 
 use super::Endpoint;
-
+use crate::background::FailureLog;
 use crate::store::{idempotency, outbox, prepared};
 
 const TICK: Duration = Duration::from_secs(1);
 const TICKS_PER_SWEEP: u64 = 30;
 
-/// Logs the failure of repeated work once, and not at every round.
-pub struct Complaints {
-    message: &'static str,
-    last: Option<Error>,
-}
-
-impl Complaints {
-    pub fn about(message: &'static str) -> Self {
-        Self { message, last: None }
-    }
-
-    pub fn note(&mut self, result: Result<(), Error>) {
-        // The reloader already says so when the database is away.
-        let error = result.err().filter(|error| error.code != Code::DatabaseUnavailable);
-        if let Some(error) = error.as_ref().filter(|_| error != self.last) {
-            tracing::warn!(%error, "{}", self.message);
-        }
-        self.last = error;
-    }
-}
-
 pub async fn run(endpoint: Arc<Endpoint>) {
     endpoint.started.cancelled().await;
-    let mut complaints = Complaints::about("could not do the background chores");
+    let mut failures = FailureLog::new("could not do the background chores");
     for tick in 0u64.. {
-        complaints.note(do_chores(&endpoint, tick.is_multiple_of(TICKS_PER_SWEEP)).await);
+        failures.note(do_chores(&endpoint, tick.is_multiple_of(TICKS_PER_SWEEP)).await);
         tokio::time::sleep(TICK).await;
     }
 }
 
 async fn do_chores(endpoint: &Endpoint, sweep: bool) -> Result<(), Error> {
-    let served = endpoint.served.load_full();
-    let two_phase = &served.settings.two_phase_commit;
-    served.postgres.close_unused();
+    let generation = endpoint.generation.load_full();
+    let two_phase = &generation.settings.two_phase_commit;
+    generation.postgres.close_unused();
 
-    let mut connection = served.postgres.control().await?;
+    let mut connection = generation.postgres.control().await?;
     let (mut in_doubt, mut backlog) = Default::default();
     if endpoint.store.recheck(&mut connection).await? {
-        in_doubt = prepared::in_doubt(&mut connection, Some(&endpoint.name)).await?;
-        backlog = outbox::backlog(&mut connection, &endpoint.name).await?;
+        in_doubt = prepared::in_doubt(&mut connection, Some(endpoint.name())).await?;
+        backlog = outbox::backlog(&mut connection, endpoint.name()).await?;
         if sweep {
-            idempotency::sweep(&mut connection, &endpoint.name).await?;
-            prepared::sweep(&mut connection, &endpoint.name, two_phase.retention.get()).await?;
+            idempotency::sweep(&mut connection, endpoint.name()).await?;
+            prepared::sweep(&mut connection, endpoint.name(), two_phase.retention.get()).await?;
         }
     }
     drop(connection);
+    *endpoint.store.backlog.lock() = backlog;
     {
         let mut health = endpoint.health.lock();
-        health.outbox = backlog;
         health.status.in_doubt_transactions = in_doubt.len() as u32;
         health.in_doubt_oldest_age = in_doubt.first().map(prepared::InDoubt::age).unwrap_or_default();
     }
 
     let Some(expire_after) = two_phase.expire_after else { return Ok(()) };
     for expired in in_doubt.iter().filter(|transaction| transaction.age() >= expire_after.get()) {
-        prepared::decide(&served.postgres, expired.id, prepared::Access::Any, Verdict::Rollback).await?;
+        prepared::decide(&generation.postgres, expired.id, prepared::Access::Any, Verdict::Rollback).await?;
         tracing::warn!(id = %expired.id, "rolled back a prepared transaction that was in doubt for {expire_after}");
     }
     Ok(())

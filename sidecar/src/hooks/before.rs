@@ -4,17 +4,18 @@ use graphql_tx_config::Hook;
 use graphql_tx_engine::{BeforeHooks, Code, Error};
 use serde_json::{Map, Value, json};
 use tracing::Instrument;
+use uuid::Uuid;
 
 use super::{Call, context};
-use crate::identity::Caller;
+use crate::caller::Caller;
 use crate::outbound;
-use crate::telemetry::{self, Step};
-use crate::transaction::Record;
+use crate::telemetry::{self, Step, TransactionTrace};
 
 /// The hooks of one caller's transaction.
 pub struct Hooks<'a> {
     pub caller: &'a Caller,
-    pub record: &'a Record,
+    pub transaction_id: Uuid,
+    pub trace: &'a TransactionTrace,
 }
 
 impl BeforeHooks for Hooks<'_> {
@@ -24,14 +25,14 @@ impl BeforeHooks for Hooks<'_> {
         data: &Map<String, Value>,
         arguments: Option<&Map<String, Value>>,
     ) -> Result<Option<Map<String, Value>>, Error> {
-        let mut context = context(hook, self.caller.session(), self.record.id);
+        let mut context = context(hook, self.caller.session(), self.transaction_id);
         context.extend(arguments.map(|arguments| ("arguments".to_owned(), json!(arguments))));
-        let (span, trace) = (self.record.trace.step(Step::Hook), self.record.trace.context());
+        let (span, trace) = (self.trace.step(Step::Hook), self.trace.context());
         let call = Call {
             hook,
             data: &json!(data).to_string(),
             context: &context,
-            secret: self.caller.served.secrets.hook.as_deref(),
+            secret: self.caller.generation.secrets.hook.as_deref(),
             traceparent: trace.traceparent(),
             tracestate: trace.tracestate(),
         };

@@ -12,9 +12,12 @@ use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::Call;
-use crate::endpoint::upkeep::Complaints;
-use crate::endpoint::{Endpoint, Served};
+use crate::background::FailureLog;
+use crate::commits::CommitListener;
+use crate::generation::{CurrentGeneration, Generation};
 use crate::postgres::Lane;
+use crate::shutdown::Shutdown;
+use crate::store::Store;
 use crate::store::outbox::{self, Event};
 
 const POLL: Duration = Duration::from_millis(500);
@@ -27,24 +30,32 @@ const FIRST_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 
 struct Deliverer {
-    endpoint: Arc<Endpoint>,
+    generation: CurrentGeneration,
+    store: Arc<Store>,
     runs: JoinSet<()>,
     leased: HashMap<Id, Vec<Uuid>>,
     renewed: Instant,
 }
 
-pub async fn run(endpoint: Arc<Endpoint>) {
+pub async fn run(
+    generation: CurrentGeneration,
+    store: Arc<Store>,
+    mut commits: CommitListener,
+    shutdown: Shutdown,
+) {
     let mut deliverer = Deliverer {
-        endpoint: endpoint.clone(),
+        generation,
+        store,
         runs: JoinSet::new(),
         leased: HashMap::new(),
         renewed: Instant::now(),
     };
-    let mut complaints = Complaints::about("could not read the outbox");
-    while !endpoint.draining.is_cancelled() {
-        complaints.note(deliverer.take_work().await);
+    let mut failures = FailureLog::new("could not read the outbox");
+    while !shutdown.draining.is_cancelled() {
+        commits.drain().for_each(drop);
+        failures.note(deliverer.take_work().await);
         tokio::select! {
-            () = endpoint.outbox_filled.notified() => {}
+            () = async { while !commits.next().await.has_events {} } => {}
             () = tokio::time::sleep(POLL) => {}
             Some(ended) = deliverer.runs.join_next_with_id() => {
                 deliverer.leased.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
@@ -57,12 +68,12 @@ pub async fn run(endpoint: Arc<Endpoint>) {
 
 impl Deliverer {
     async fn take_work(&mut self) -> Result<(), Error> {
-        let served = self.endpoint.served.load_full();
-        if !served.settings.hooks.iter().any(|hook| hook.when == When::After) {
+        let generation = self.generation.load_full();
+        if !generation.settings.hooks.iter().any(|hook| hook.when == When::After) {
             return Ok(());
         }
-        self.endpoint.store.ensure(&served.postgres).await?;
-        let mut connection = served.postgres.connection(Lane::Plain).await?;
+        self.store.ensure(&generation.postgres).await?;
+        let mut connection = generation.postgres.connection(Lane::Plain).await?;
         if !self.leased.is_empty() && self.renewed.elapsed() >= RENEW_EVERY {
             self.renewed = Instant::now();
             outbox::renew(
@@ -74,7 +85,7 @@ impl Deliverer {
         }
         while self.runs.len() < MAX_RUNS {
             let events =
-                outbox::lease(&mut connection, &self.endpoint.name, MAX_EVENTS_PER_LEASE, LEASE).await?;
+                outbox::lease(&mut connection, &self.store.endpoint, MAX_EVENTS_PER_LEASE, LEASE).await?;
             let there_may_be_more = events.len() == MAX_EVENTS_PER_LEASE;
             let mut by_transaction = HashMap::<_, Vec<_>>::new();
             events
@@ -82,7 +93,7 @@ impl Deliverer {
                 .for_each(|event| by_transaction.entry(event.transaction_id).or_default().push(event));
             for events in by_transaction.into_values() {
                 let ids = events.iter().map(|event| event.id).collect();
-                self.leased.insert(self.runs.spawn(deliver_all(served.clone(), events)).id(), ids);
+                self.leased.insert(self.runs.spawn(deliver_all(generation.clone(), events)).id(), ids);
             }
             if !there_may_be_more {
                 break;
@@ -92,16 +103,16 @@ impl Deliverer {
     }
 }
 
-async fn deliver_all(served: Arc<Served>, events: Vec<Event>) {
+async fn deliver_all(generation: Arc<Generation>, events: Vec<Event>) {
     for event in events {
-        if let Err(error) = deliver(&served, &event).await {
+        if let Err(error) = deliver(&generation, &event).await {
             tracing::warn!(event = %event.id, %error, "could not record a delivery; the event will be delivered again");
         }
     }
 }
 
-async fn deliver(served: &Served, event: &Event) -> Result<(), Error> {
-    let hook = event.hook(served.settings.hooks.iter().filter(|hook| hook.when == When::After));
+async fn deliver(generation: &Generation, event: &Event) -> Result<(), Error> {
+    let hook = event.hook(generation.settings.hooks.iter().filter(|hook| hook.when == When::After));
     let mut context: Map<String, Value> = serde_json::from_str(&event.context).unwrap_or_default();
     context.extend([
         ("eventId".to_owned(), event.id.to_string().into()),
@@ -112,7 +123,7 @@ async fn deliver(served: &Served, event: &Event) -> Result<(), Error> {
             hook: hook.ok_or("its hook is no longer in the settings")?,
             data: &event.data,
             context: &context,
-            secret: served.secrets.hook.as_deref(),
+            secret: generation.secrets.hook.as_deref(),
             traceparent: event.traceparent.as_deref(),
             tracestate: event.tracestate.as_deref(),
         };
@@ -121,7 +132,7 @@ async fn deliver(served: &Served, event: &Event) -> Result<(), Error> {
     };
     let answer: Result<(), String> = answer.await;
 
-    let mut connection = served.postgres.connection(Lane::Plain).await?;
+    let mut connection = generation.postgres.connection(Lane::Plain).await?;
     let Err(cause) = answer else { return outbox::delivered(&mut connection, event.id).await };
     let has_attempts_left = hook.is_some_and(|hook| event.failures + 1 < hook.max_attempts);
     let pause = FIRST_PAUSE.saturating_mul(2u32.saturating_pow(event.failures)).min(LONGEST_PAUSE);

@@ -1,6 +1,5 @@
 //! Who is asking: a request's headers become a role and session variables, by Hasura's rules.
 
-mod caller;
 mod freshness;
 mod jwt;
 mod variables;
@@ -16,7 +15,6 @@ use ring::digest::{Digest, SHA256, digest};
 use subtle::ConstantTimeEq;
 use tokio::time::Instant;
 
-pub use self::caller::Caller;
 use self::jwt::Jwt;
 pub use self::variables::header_text;
 use self::variables::{ACCESS_KEY, ADMIN_SECRET, BACKEND_ONLY, ROLE, Variables};

@@ -1,4 +1,4 @@
-//! A group's members by their values, and whose turn it is to be refreshed.
+//! Sorts a group's subscriptions into cohorts with the same values, and picks the cohorts to refresh next.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
@@ -6,29 +6,29 @@ use std::sync::Arc;
 
 use graphql_tx_engine::{ChangedResult, CohortInput, Error};
 
-use super::Clues;
-use super::mailbox::{Mailbox, News};
+use super::mailbox::{Mailbox, Update};
+use crate::commits::Keywords;
 
 /// A batch is short, so that a newcomer or a likely change does not wait long behind it.
 const BATCH_COHORTS: usize = 500;
 const BATCH_BYTES: usize = 4 * 1024 * 1024;
-const MAX_SUSPECTS: usize = 100;
+const MAX_KEYWORD_MATCHES: usize = 100;
 
 #[derive(Default)]
 pub(super) struct Cohorts {
     by_values: BTreeMap<Arc<str>, Cohort>,
     /// Members are numbered in the order in which they joined.
     joined: u64,
-    /// Counts the times that anything may have changed. A cohort that is behind it is due.
+    /// Goes up whenever the data may have changed. A cohort that was refreshed in an earlier round is due.
     round: u64,
     finished_round: u64,
-    /// Where the walk round all cohorts stands. A new round goes on from here, so that none is starved.
+    /// The last cohort that was refreshed in order. A new round goes on from it, so that no cohort is starved.
     position: Arc<str>,
-    /// Newcomers, and those whom a commit's clues point to.
+    /// Cohorts with a new member, or with a keyword in common with a commit.
     urgent: BTreeSet<Arc<str>>,
     last_was_urgent: bool,
-    clues: Clues,
-    /// The mean of the latest results.
+    keywords: Keywords,
+    /// The mean size of the latest results.
     result_bytes: usize,
 }
 
@@ -36,12 +36,12 @@ pub(super) struct Cohorts {
 struct Cohort {
     members: BTreeMap<u64, Member>,
     round: u64,
-    clues: Clues,
+    keywords: Keywords,
 }
 
 struct Member {
     mailbox: Arc<Mailbox>,
-    /// Of the last result that it was sent.
+    /// The digest of the last result that this member was sent.
     digest: Option<i64>,
 }
 
@@ -79,18 +79,18 @@ impl Cohorts {
         }
     }
 
-    pub fn start_round(&mut self, clues: &Clues) {
+    pub fn start_round(&mut self, keywords: &Keywords) {
         self.round += 1;
-        self.clues.add(clues);
+        self.keywords.add(keywords);
     }
 
     /// With more cohorts than fit in one batch, the urgent and the others take turns.
     pub fn next_batch(&mut self) -> Batch {
-        let clues = std::mem::take(&mut self.clues);
+        let keywords = std::mem::take(&mut self.keywords);
         let is_large = self.by_values.len() > BATCH_COHORTS;
-        if is_large && !clues.is_empty() {
-            let candidates = self.by_values.iter().map(|(values, cohort)| (values, &cohort.clues));
-            self.urgent.extend(clues.suspects(candidates, MAX_SUSPECTS).into_iter().cloned());
+        if is_large && !keywords.is_empty() {
+            let candidates = self.by_values.iter().map(|(values, cohort)| (values, &cohort.keywords));
+            self.urgent.extend(keywords.best_matches(candidates, MAX_KEYWORD_MATCHES).into_iter().cloned());
         }
         let others_go_first = self.finished_round < self.round && (self.last_was_urgent || !is_large);
         self.last_was_urgent = !self.urgent.is_empty() && !others_go_first;
@@ -137,13 +137,13 @@ impl Cohorts {
         for &ChangedResult { input, digest, result } in changes {
             let Some(values) = inputs.get(input).map(|input| &input.values) else { continue };
             let Some(cohort) = self.by_values.get_mut(values) else { continue };
-            cohort.clues = Clues::default();
-            cohort.clues.note(values);
-            cohort.clues.note(result);
-            let news = News::Result { text: result.into(), digest };
+            cohort.keywords = Keywords::default();
+            cohort.keywords.note(values);
+            cohort.keywords.note(result);
+            let update = Update::Result { text: result.into(), digest };
             for (_, member) in cohort.members.range_mut(..horizon) {
                 if member.digest.replace(digest) != Some(digest) {
-                    member.mailbox.post(news.clone());
+                    member.mailbox.post(update.clone());
                 }
             }
         }
@@ -153,18 +153,18 @@ impl Cohorts {
     pub fn fail(&mut self, values: &str, error: &Arc<Error>) {
         self.urgent.remove(values);
         for member in self.by_values.remove(values).iter().flat_map(|cohort| cohort.members.values()) {
-            member.mailbox.post(News::Failure(error.clone()));
+            member.mailbox.post(Update::Failure(error.clone()));
         }
     }
 
-    /// Tells those who are still waiting for their first result.
+    /// Tells the members who are still waiting for their first result.
     pub fn report_trouble(&self, error: &Arc<Error>) {
         let waiting = self.members().filter(|member| member.digest.is_none());
-        waiting.for_each(|member| member.mailbox.post(News::Trouble(error.clone())));
+        waiting.for_each(|member| member.mailbox.post(Update::Trouble(error.clone())));
     }
 
-    pub fn dismiss_all(&mut self, news: &News) {
-        self.members().for_each(|member| member.mailbox.post(news.clone()));
+    pub fn dismiss_all(&mut self, update: &Update) {
+        self.members().for_each(|member| member.mailbox.post(update.clone()));
         self.by_values.clear();
         self.urgent.clear();
     }
@@ -179,7 +179,7 @@ mod tests {
     use super::*;
 
     /// Each has been sent a result that holds its number.
-    fn served(count: usize) -> Cohorts {
+    fn refreshed(count: usize) -> Cohorts {
         let mut cohorts = Cohorts::default();
         (0..count).for_each(|id| _ = cohorts.join(format!("\"{id}\",").into(), Arc::default()));
         while cohorts.is_due() {
@@ -195,16 +195,16 @@ mod tests {
     }
 
     #[test]
-    fn the_suspect_goes_first_and_endless_commits_starve_nobody() {
-        let mut cohorts = served(4 * BATCH_COHORTS);
-        let mut clues = Clues::default();
-        clues.note("1234");
+    fn a_matching_cohort_goes_first_and_endless_commits_starve_nobody() {
+        let mut cohorts = refreshed(4 * BATCH_COHORTS);
+        let mut keywords = Keywords::default();
+        keywords.note("1234");
         let mut asked = BTreeSet::new();
         cohorts.last_was_urgent = false;
         for _ in 0..5 {
-            cohorts.start_round(&clues);
+            cohorts.start_round(&keywords);
             assert_eq!(next(&mut cohorts), ["\"1234\","]);
-            cohorts.start_round(&clues);
+            cohorts.start_round(&keywords);
             asked.extend(next(&mut cohorts));
         }
         assert_eq!(asked.len(), 4 * BATCH_COHORTS);
@@ -212,16 +212,16 @@ mod tests {
 
     #[test]
     fn a_round_asks_for_everyone_once_and_then_rests() {
-        let mut cohorts = served(BATCH_COHORTS + 1);
-        cohorts.start_round(&Clues::default());
+        let mut cohorts = refreshed(BATCH_COHORTS + 1);
+        cohorts.start_round(&Keywords::default());
         assert_eq!([next(&mut cohorts).len(), next(&mut cohorts).len()], [BATCH_COHORTS, 1]);
         assert!(!cohorts.is_due());
     }
 
     #[test]
     fn a_newcomer_gets_no_result_from_before_it_joined() {
-        let mut cohorts = served(1);
-        cohorts.start_round(&Clues::default());
+        let mut cohorts = refreshed(1);
+        cohorts.start_round(&Keywords::default());
         let Batch { inputs, horizon } = cohorts.next_batch();
         assert_eq!(inputs[0].known, Some(1));
         cohorts.join(inputs[0].values.clone(), Arc::default());

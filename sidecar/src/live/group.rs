@@ -9,12 +9,13 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::Clues;
+use super::Subscriptions;
 use super::cohorts::Cohorts;
-use super::mailbox::{Mailbox, News};
+use super::mailbox::{Mailbox, Update};
 use super::refresh::refresh;
-use crate::endpoint::{Endpoint, Served};
-use crate::identity::Caller;
+use crate::caller::Caller;
+use crate::commits::Keywords;
+use crate::generation::Generation;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 /// A statement that nobody waits for any more may run this long. Ending it costs its connection.
@@ -22,7 +23,7 @@ const ORPHAN_PATIENCE: Duration = Duration::from_secs(1);
 /// How long reading a new schema may take, once the migration has been noticed.
 const RELOAD_PATIENCE: Duration = Duration::from_secs(2);
 
-/// All that subscriptions must have in common.
+/// What subscriptions must have in common to share a group.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) struct Key {
     /// The address of the `Api`, which the group keeps alive.
@@ -37,7 +38,7 @@ pub(super) struct Group {
     pub key: Key,
     api: Arc<Api>,
     pub cohorts: Mutex<Cohorts>,
-    stirred: Notify,
+    woken: Notify,
 }
 
 /// Dropping it leaves the group.
@@ -50,8 +51,12 @@ pub(super) struct Membership {
 
 impl Membership {
     /// `query` must have been planned for this caller.
-    pub fn join(caller: &Caller, query: LiveQuery) -> Result<Self, Error> {
-        let api = caller.served.api.clone()?;
+    pub fn join(
+        subscriptions: &Arc<Subscriptions>,
+        caller: &Caller,
+        query: LiveQuery,
+    ) -> Result<Self, Error> {
+        let api = caller.generation.api.clone()?;
         let LiveQuery { statement, values } = query;
         let key = Key {
             api: Arc::as_ptr(&api).addr(),
@@ -59,16 +64,16 @@ impl Membership {
             session_variables: statement.tables().is_none().then(|| caller.session().variables_json()),
             statement,
         };
-        let mut groups = caller.endpoint.subscriptions.groups.lock();
+        let mut groups = subscriptions.groups.lock();
         let group = groups.entry(key).or_insert_with_key(|key| {
-            let group = Group { key: key.clone(), api, cohorts: Mutex::default(), stirred: Notify::new() };
+            let group = Group { key: key.clone(), api, cohorts: Mutex::default(), woken: Notify::new() };
             let group = Arc::new(group);
-            tokio::spawn(group.clone().run(caller.endpoint.clone()));
+            tokio::spawn(group.clone().run(subscriptions.clone()));
             group
         });
         let mailbox = Arc::<Mailbox>::default();
         let number = group.cohorts.lock().join(values.clone(), mailbox.clone());
-        group.stirred.notify_one();
+        group.woken.notify_one();
         Ok(Self { group: group.clone(), values, number, mailbox })
     }
 
@@ -80,54 +85,58 @@ impl Membership {
 impl Drop for Membership {
     fn drop(&mut self) {
         self.group.cohorts.lock().leave(&self.values, self.number);
-        self.group.stirred.notify_one();
+        self.group.woken.notify_one();
     }
 }
 
 impl Group {
-    /// Whether it may read one of these tables. `None` stands for any.
+    /// Whether the group's statement may read one of these tables. `None` stands for any.
     pub fn may_read(&self, written: Option<&HashSet<TableId>>) -> bool {
         let both = self.key.statement.tables().zip(written);
         both.is_none_or(|(read, written)| read.iter().any(|table| written.contains(table)))
     }
 
-    pub fn wake(&self, clues: &Clues) {
-        self.cohorts.lock().start_round(clues);
-        self.stirred.notify_one();
+    pub fn wake(&self, keywords: &Keywords) {
+        self.cohorts.lock().start_round(keywords);
+        self.woken.notify_one();
     }
 
-    async fn run(self: Arc<Self>, endpoint: Arc<Endpoint>) {
+    async fn run(self: Arc<Self>, subscriptions: Arc<Subscriptions>) {
         // Other settings would mean another `Api`, and so another group.
-        let settings = endpoint.served.load().settings.clone();
+        let settings = subscriptions.generation.load().settings.clone();
         let interval = settings.subscriptions.poll_interval.get();
         let grace = settings.schema_poll_interval.get() + RELOAD_PATIENCE;
-        let turns = endpoint.subscriptions.turns(settings.pool.max_connections);
+        let permits = subscriptions.permits(settings.pool.max_connections);
         let mut next_poll = Instant::now() + interval;
         let mut broken_since = None;
-        while !self.end_if_deserted(&endpoint) {
+        while !self.end_if_empty(&subscriptions) {
             if Instant::now() >= next_poll {
                 next_poll = Instant::now() + interval;
-                self.cohorts.lock().start_round(&Clues::default());
+                self.cohorts.lock().start_round(&Keywords::default());
             }
             if !self.cohorts.lock().is_due() {
-                _ = timeout_at(next_poll, self.stirred.notified()).await;
+                _ = timeout_at(next_poll, self.woken.notified()).await;
                 continue;
             }
             let refreshing = async {
-                let _turn = turns.acquire().await;
-                let served = endpoint.served.load_full();
-                if self.is_current(&served) { Some(refresh(&self, &served.postgres).await) } else { None }
+                let _permit = permits.acquire().await;
+                let generation = subscriptions.generation.load_full();
+                if self.is_current(&generation) {
+                    Some(refresh(&self, &generation.postgres).await)
+                } else {
+                    None
+                }
             };
             let result = tokio::select! {
                 result = refreshing => result,
-                () = self.stays_deserted() => {
+                () = self.stays_empty() => {
                     // Someone may join before the group has ended.
-                    self.wake(&Clues::default());
+                    self.wake(&Keywords::default());
                     continue;
                 }
             };
             match result {
-                None => return self.end(&endpoint, &News::Outdated),
+                None => return self.end(&subscriptions, &Update::Outdated),
                 Some(Ok(())) => broken_since = None,
                 // After a migration the statement may be wrong until the schema has been read again.
                 Some(Err(error))
@@ -139,18 +148,18 @@ impl Group {
                     );
                     self.cohorts.lock().report_trouble(&Arc::new(error));
                     sleep(RETRY_PAUSE).await;
-                    self.wake(&Clues::default());
+                    self.wake(&Keywords::default());
                 }
-                Some(Err(error)) => return self.end(&endpoint, &News::Failure(Arc::new(error))),
+                Some(Err(error)) => return self.end(&subscriptions, &Update::Failure(Arc::new(error))),
             }
         }
     }
 
-    pub fn is_current(&self, served: &Served) -> bool {
-        served.api.as_ref().is_ok_and(|api| Arc::ptr_eq(api, &self.api))
+    pub fn is_current(&self, generation: &Generation) -> bool {
+        generation.api.as_ref().is_ok_and(|api| Arc::ptr_eq(api, &self.api))
     }
 
-    async fn stays_deserted(&self) {
+    async fn stays_empty(&self) {
         loop {
             sleep(ORPHAN_PATIENCE).await;
             if self.cohorts.lock().is_empty() {
@@ -160,17 +169,17 @@ impl Group {
     }
 
     /// Joining takes the same lock, so nobody joins a group whose task has ended.
-    fn end_if_deserted(&self, endpoint: &Endpoint) -> bool {
-        let mut groups = endpoint.subscriptions.groups.lock();
-        let deserted = self.cohorts.lock().is_empty();
-        if deserted {
+    fn end_if_empty(&self, subscriptions: &Subscriptions) -> bool {
+        let mut groups = subscriptions.groups.lock();
+        let is_empty = self.cohorts.lock().is_empty();
+        if is_empty {
             groups.remove(&self.key);
         }
-        deserted
+        is_empty
     }
 
-    fn end(&self, endpoint: &Endpoint, news: &News) {
-        endpoint.subscriptions.groups.lock().remove(&self.key);
-        self.cohorts.lock().dismiss_all(news);
+    fn end(&self, subscriptions: &Subscriptions, update: &Update) {
+        subscriptions.groups.lock().remove(&self.key);
+        self.cohorts.lock().dismiss_all(update);
     }
 }

@@ -1,4 +1,4 @@
-//! Where a group leaves news for one subscription. The newest replaces whatever has not been read.
+//! Holds the next update for one subscription. A newer update replaces one that has not been read.
 
 use std::sync::Arc;
 
@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 #[derive(Clone)]
-pub(super) enum News {
+pub(super) enum Update {
     Result {
         text: Arc<str>,
         digest: i64,
@@ -21,20 +21,20 @@ pub(super) enum News {
 
 #[derive(Default)]
 pub(super) struct Mailbox {
-    news: Mutex<Option<News>>,
+    update: Mutex<Option<Update>>,
     posted: Notify,
 }
 
 impl Mailbox {
-    pub fn post(&self, news: News) {
-        *self.news.lock() = Some(news);
+    pub fn post(&self, update: Update) {
+        *self.update.lock() = Some(update);
         self.posted.notify_one();
     }
 
-    pub async fn take(&self) -> News {
+    pub async fn take(&self) -> Update {
         loop {
-            if let Some(news) = self.news.lock().take() {
-                return news;
+            if let Some(update) = self.update.lock().take() {
+                return update;
             }
             self.posted.notified().await;
         }

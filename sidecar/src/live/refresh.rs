@@ -1,4 +1,4 @@
-//! Runs one batch of a group, and finds out who is to blame if it fails.
+//! Runs one batch of a group, and halves a batch that fails until the cohort that causes it is found.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -25,7 +25,7 @@ pub(super) async fn refresh(group: &Group, postgres: &Arc<Postgres>) -> Result<(
             Err(error) => error,
         };
         if part.len() == inputs.len() {
-            // What fails with no values at all is nobody's fault.
+            // A statement that fails even with no values is wrong for the whole group.
             fetch_changes(&group.key, postgres, &[]).await?;
         }
         match part {

@@ -12,31 +12,31 @@ use futures_util::stream::{self, BoxStream};
 use graphql_tx_engine::{Cursor, Error, Request};
 use tokio::time::{Instant, sleep};
 
+use super::Subscriptions;
 use super::group::Membership;
-use super::mailbox::News;
-use crate::endpoint::Endpoint;
-use crate::identity::{Caller, Identity};
+use super::mailbox::Update;
+use crate::caller::Caller;
+use crate::identity::Identity;
 use crate::telemetry::TraceContext;
 
 const REPLAN_PAUSE: Duration = Duration::from_millis(250);
 
-/// A caller that stays for long, and so must not hold on to one state of the endpoint.
+/// A caller that stays for long, and so must not hold on to one generation.
 pub struct Subscriber {
-    endpoint: Arc<Endpoint>,
+    subscriptions: Arc<Subscriptions>,
     identity: Identity,
     trace: TraceContext,
 }
 
 impl Subscriber {
-    pub fn new(Caller { endpoint, identity, trace, .. }: Caller) -> Arc<Self> {
-        Arc::new(Self { endpoint, identity, trace })
+    pub fn new(subscriptions: Arc<Subscriptions>, Caller { identity, trace, .. }: Caller) -> Arc<Self> {
+        Arc::new(Self { subscriptions, identity, trace })
     }
 
-    /// The caller, with what is served now.
+    /// The caller, with the current generation.
     pub fn caller(&self) -> Caller {
         Caller {
-            endpoint: self.endpoint.clone(),
-            served: self.endpoint.served.load_full(),
+            generation: self.subscriptions.generation.load_full(),
             identity: self.identity.clone(),
             trace: self.trace.clone(),
         }
@@ -52,7 +52,7 @@ pub struct Subscription {
     request: Request,
     /// `None` while it has to be planned anew.
     membership: Option<Membership>,
-    /// Of the last result. Once there has been one, trouble that may pass is waited out.
+    /// The digest of the last result. After the first result, a passing failure no longer ends the subscription.
     digest: Option<i64>,
     cursor: Option<Cursor>,
 }
@@ -63,7 +63,7 @@ impl Subscription {
         subscriber: Arc<Subscriber>,
         request: Request,
     ) -> BoxStream<'static, Result<Arc<str>, Error>> {
-        subscriber.endpoint.subscriptions.running.fetch_add(1, Ordering::Relaxed);
+        subscriber.subscriptions.running.fetch_add(1, Ordering::Relaxed);
         let subscription =
             Box::new(Self { subscriber, request, membership: None, digest: None, cursor: None });
         let results = stream::unfold(Some(subscription), async |subscription| {
@@ -86,7 +86,7 @@ impl Subscription {
                 continue;
             };
             match membership.mailbox.take().await {
-                News::Result { text, digest } if membership.statement().is_stream() => {
+                Update::Result { text, digest } if membership.statement().is_stream() => {
                     self.digest = Some(digest);
                     let Some((batch, cursor)) = Cursor::split_off(&text) else { continue };
                     self.cursor = Some(cursor);
@@ -96,13 +96,13 @@ impl Subscription {
                     }
                     return Ok(batch.into());
                 }
-                News::Result { text, digest } if self.digest.replace(digest) != Some(digest) => {
+                Update::Result { text, digest } if self.digest.replace(digest) != Some(digest) => {
                     return Ok(text);
                 }
-                News::Result { .. } => {}
-                News::Trouble(_) if self.digest.is_some() => {}
-                News::Trouble(error) | News::Failure(error) => return Err(Arc::unwrap_or_clone(error)),
-                News::Outdated => self.membership = None,
+                Update::Result { .. } => {}
+                Update::Trouble(_) if self.digest.is_some() => {}
+                Update::Trouble(error) | Update::Failure(error) => return Err(Arc::unwrap_or_clone(error)),
+                Update::Outdated => self.membership = None,
             }
         }
     }
@@ -110,13 +110,13 @@ impl Subscription {
     fn join(&mut self) -> Result<(), Error> {
         let caller = self.subscriber.caller();
         let query = caller.api()?.watch(&self.request, caller.session(), self.cursor.as_ref())?;
-        self.membership = Some(Membership::join(&caller, query)?);
+        self.membership = Some(Membership::join(&self.subscriber.subscriptions, &caller, query)?);
         Ok(())
     }
 }
 
 impl Drop for Subscription {
     fn drop(&mut self) {
-        self.subscriber.endpoint.subscriptions.running.fetch_sub(1, Ordering::Relaxed);
+        self.subscriber.subscriptions.running.fetch_sub(1, Ordering::Relaxed);
     }
 }

@@ -7,8 +7,7 @@ use serde::Deserialize;
 use serde_json::Value;
 use uuid::Uuid;
 
-use super::{digest, lock_id};
-use crate::identity::Caller;
+use super::{Owner, digest, lock_id};
 use crate::postgres::fetch_json;
 
 const MAX_KEY_BYTES: usize = 512;
@@ -17,8 +16,7 @@ const SWEEP_BATCH: usize = 10_000;
 /// A client's key, with all that scopes it.
 #[derive(Clone, PartialEq)]
 pub struct Key {
-    pub(super) endpoint: String,
-    pub(super) identity: String,
+    owner: Owner,
     pub(super) text: String,
     /// A digest of the request. An interactive transaction has none, and this is then empty.
     pub(super) request: String,
@@ -62,7 +60,12 @@ pub enum Claim {
 }
 
 impl Key {
-    pub fn new(caller: &Caller, text: &str, request: Option<&Request>) -> Result<Self, Error> {
+    pub fn new(
+        owner: Owner,
+        text: &str,
+        request: Option<&Request>,
+        retention: Duration,
+    ) -> Result<Self, Error> {
         if text.is_empty() || text.len() > MAX_KEY_BYTES || text.contains(char::is_control) {
             let message =
                 format!("an idempotency key must be 1 to {MAX_KEY_BYTES} bytes, with no control characters");
@@ -77,13 +80,7 @@ impl Key {
                 &variables.to_string(),
             ])
         });
-        Ok(Self {
-            endpoint: caller.endpoint.name.clone(),
-            identity: caller.fingerprint(),
-            text: text.to_owned(),
-            request: request.unwrap_or_default(),
-            retention: caller.settings().idempotency.retention.get(),
-        })
+        Ok(Self { owner, text: text.to_owned(), request: request.unwrap_or_default(), retention })
     }
 
     /// The key of one of several transactions in a request. No client's key can hold a line break.
@@ -109,7 +106,7 @@ impl Key {
              )
              select 'ours' from claim",
         );
-        let lock = lock_id(&["key", &self.endpoint, &self.identity, &self.text]);
+        let lock = lock_id(&["key", &self.owner.endpoint, &self.owner.identity, &self.text]);
         let statement = statement.bind(lock).bind(&self.request).bind(id).bind(self.retention.as_secs_f64());
         match transaction.fetch_unrestricted(&statement).await {
             Ok(Some(_)) => Ok(Claim::Ours),
@@ -155,7 +152,7 @@ impl Key {
     }
 
     fn statement(&self, sql: &str) -> Statement {
-        Statement::new(sql).bind(&self.endpoint).bind(&self.identity).bind(&self.text)
+        Statement::new(sql).bind(&self.owner.endpoint).bind(&self.owner.identity).bind(&self.text)
     }
 }
 

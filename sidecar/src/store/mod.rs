@@ -10,7 +10,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use graphql_tx_engine::{Code, Database, Error, Statement};
+use parking_lot::Mutex;
 
+use self::outbox::Backlog;
 use crate::postgres::{Begin, Connection, Lane, Postgres, fetch_json};
 
 /// Applied in order. A released one never changes, and a new one only adds, so old replicas keep working.
@@ -20,12 +22,27 @@ const MIGRATIONS: &[&str] = &[
     include_str!("../../migrations/0003_collections.sql"),
 ];
 
-#[derive(Default)]
 pub struct Store {
+    /// The endpoint's name, which keeps its rows apart from those of other endpoints in the database.
+    pub endpoint: String,
+    /// The outbox's size when it was last counted.
+    pub backlog: Mutex<Backlog>,
     migrated: AtomicBool,
 }
 
+/// Whom an idempotency key or a prepared transaction belongs to.
+#[derive(Clone, PartialEq)]
+pub struct Owner {
+    pub endpoint: String,
+    /// A digest of the role and the session variables.
+    pub identity: String,
+}
+
 impl Store {
+    pub fn new(endpoint: String) -> Self {
+        Self { endpoint, backlog: Mutex::default(), migrated: AtomicBool::new(false) }
+    }
+
     /// Creates or upgrades the tables unless they are known to be there.
     pub async fn ensure(&self, postgres: &Arc<Postgres>) -> Result<(), Error> {
         if self.migrated.load(Ordering::Relaxed) {

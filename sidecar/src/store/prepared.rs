@@ -10,8 +10,7 @@ use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::idempotency::Key;
-use super::lock_id;
-use crate::identity::Caller;
+use super::{Owner, lock_id};
 use crate::postgres::{Connection, Postgres, fetch_json, read_json};
 
 /// How long to keep asking for an outcome that could not be confirmed at once.
@@ -25,8 +24,9 @@ const MAX_NAME_BYTES_IN_GID: usize = 128;
 pub enum Access<'a> {
     /// Someone who holds the database's own credentials.
     Any,
-    /// A caller reaches its own, and an admin all of its endpoint's.
-    Of(&'a Caller),
+    /// An admin of this endpoint.
+    Endpoint(&'a str),
+    Owner(&'a Owner),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -92,19 +92,26 @@ pub async fn enlist(
 }
 
 /// Runs outside the transaction, just before PREPARE.
-pub async fn record(caller: &Caller, id: Uuid, key: Option<&Key>, output: &str) -> Result<(), Error> {
+pub async fn record(
+    postgres: &Arc<Postgres>,
+    owner: &Owner,
+    role: &str,
+    id: Uuid,
+    key: Option<&Key>,
+    output: &str,
+) -> Result<(), Error> {
     let statement = Statement::new(
         "insert into graphql_tx.prepared_transaction (id, gid, endpoint, identity, role, key, request, output)
          values ($1::uuid, $2, $3, $4, $5, $6, $7, $8)",
     );
-    let statement = (statement.bind(id).bind(gid(&caller.endpoint.name, id)).bind(&caller.endpoint.name))
-        .bind(caller.fingerprint())
-        .bind(&caller.session().role)
+    let statement = (statement.bind(id).bind(gid(&owner.endpoint, id)).bind(&owner.endpoint))
+        .bind(&owner.identity)
+        .bind(role)
         .bind_optional(key.map(|key| &key.text))
         .bind_optional(key.map(|key| &key.request))
         .bind(output);
     // If this fails yet is saved, a row with no transaction behind it is harmless, and is swept away.
-    caller.served.postgres.control().await?.fetch(&statement).await.map(drop)
+    postgres.control().await?.fetch(&statement).await.map(drop)
 }
 
 /// Oldest first. Without an endpoint, those of all endpoints.
@@ -179,16 +186,16 @@ async fn find(connection: &mut Connection, id: Uuid, access: Access<'_>) -> Resu
     if !super::exists(connection).await? {
         return Err(unknown());
     }
-    let caller = match access {
-        Access::Any => None,
-        Access::Of(caller) => Some(caller),
+    let (endpoint, identity) = match access {
+        Access::Any => (None, None),
+        Access::Endpoint(endpoint) => (Some(endpoint), None),
+        Access::Owner(owner) => (Some(owner.endpoint.as_str()), Some(&owner.identity)),
     };
     let statement = Statement::new(
         "select json_build_array(gid, output)::text from graphql_tx.prepared_transaction
          where id = $1::uuid and endpoint = coalesce($2, endpoint) and identity = coalesce($3, identity)",
     );
-    let statement = (statement.bind(id).bind_optional(caller.map(|caller| &caller.endpoint.name)))
-        .bind_optional(caller.filter(|caller| !caller.session().is_admin()).map(Caller::fingerprint));
+    let statement = statement.bind(id).bind_optional(endpoint).bind_optional(identity);
     fetch_json::<Option<_>>(connection, &statement).await?.ok_or_else(unknown)
 }
 

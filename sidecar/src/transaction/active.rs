@@ -7,10 +7,10 @@ use graphql_tx_engine::{
 };
 use tracing::Instrument;
 
-use super::{Record, SavepointCommand};
-use crate::hooks::{self, before::Hooks};
-use crate::identity::Caller;
-use crate::live::Clues;
+use super::{Registration, SavepointCommand};
+use crate::caller::Caller;
+use crate::commits::Keywords;
+use crate::hooks;
 use crate::postgres::Connection;
 use crate::store::idempotency::Key;
 use crate::store::outbox;
@@ -26,7 +26,7 @@ const PING_DURING_HOOKS: Duration = Duration::from_millis(500);
 pub(super) struct Active {
     pub caller: Caller,
     pub connection: Connection,
-    pub record: Record,
+    pub registration: Registration,
     pub key: Option<Key>,
     pub read_only: bool,
     pub pending: Pending,
@@ -42,7 +42,7 @@ pub(super) struct Pending {
     pub written: Vec<TableId>,
     /// Something was written that we cannot name.
     pub wrote_anywhere: bool,
-    pub clues: Clues,
+    pub keywords: Keywords,
     pub has_events: bool,
 }
 
@@ -65,13 +65,13 @@ impl Active {
             true => Some(Box::pin(self.call_before_hooks(operation)).await?),
             false => None,
         };
-        let (started, span) = (Instant::now(), self.record.trace.operation(kind, operation.name()));
-        let (operation, mut clues) = (changed.as_ref().unwrap_or(operation), Clues::default());
-        let output = operation.run(&mut clues.gathering(self.database())).instrument(span.clone()).await;
+        let (started, span) = (Instant::now(), self.registration.trace.operation(kind, operation.name()));
+        let (operation, mut keywords) = (changed.as_ref().unwrap_or(operation), Keywords::default());
+        let output = operation.run(&mut keywords.collecting(self.database())).instrument(span.clone()).await;
         metrics::observe_operation(kind, started.elapsed());
         let output = output.inspect_err(|error| telemetry::mark_failed(&span, error))?;
         if kind == OperationKind::Mutation {
-            self.pending.clues.add(&clues);
+            self.pending.keywords.add(&keywords);
             self.pending.note(output.written, output.checks)?;
             for events in &output.events {
                 Box::pin(self.add_to_outbox(events)).await?;
@@ -81,7 +81,7 @@ impl Active {
     }
 
     async fn call_before_hooks(&mut self, operation: &Operation) -> Result<Operation, Error> {
-        let mut hooks = Hooks { caller: &self.caller, record: &self.record };
+        let mut hooks = self.registration.hooks(&self.caller);
         let mut calls = std::pin::pin!(operation.after_before_hooks(&mut hooks));
         loop {
             match tokio::time::timeout(PING_DURING_HOOKS, &mut calls).await {
@@ -92,18 +92,23 @@ impl Active {
     }
 
     async fn add_to_outbox(&mut self, events: &Events) -> Result<(), Error> {
-        let Caller { endpoint, served, .. } = &self.caller;
-        let backlog = endpoint.health.lock().outbox;
+        let store = &self.registration.manager.store;
+        let backlog = *store.backlog.lock();
         if backlog.pending + backlog.dead >= outbox::MAX_EVENTS {
             return Err(Error::new(
                 Code::LimitExceeded,
                 format!("{} calls to after hooks are undelivered", outbox::MAX_EVENTS),
             ));
         }
-        endpoint.store.ensure(&served.postgres).await?;
-        let context = hooks::context(&events.hook, self.caller.session(), self.record.id);
-        let statement =
-            outbox::add(&endpoint.name, self.record.id, events, &context, self.record.trace.context());
+        store.ensure(&self.caller.generation.postgres).await?;
+        let context = hooks::context(&events.hook, self.caller.session(), self.registration.id);
+        let statement = outbox::add(
+            &store.endpoint,
+            self.registration.id,
+            events,
+            &context,
+            self.registration.trace.context(),
+        );
         self.pending.has_events = true;
         self.database().fetch_unrestricted(&statement).await.map(drop)
     }
@@ -155,7 +160,7 @@ impl Active {
     }
 
     pub async fn roll_back(mut self) {
-        self.connection.rollback().instrument(self.record.trace.step(Step::Rollback)).await;
+        self.connection.rollback().instrument(self.registration.trace.step(Step::Rollback)).await;
     }
 }
 

@@ -1,5 +1,6 @@
 //! How a transaction starts: a connection, BEGIN, and the claim of its idempotency key.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use graphql_tx_config::Transactions;
@@ -9,8 +10,8 @@ use tracing::Instrument;
 
 use super::active::{Pending, WithRole};
 use super::options::if_shorter;
-use super::{Active, Options, Record, State, Transaction, Watchdog};
-use crate::identity::Caller;
+use super::{Active, Options, Registration, State, Transaction, TransactionManager, Watchdog};
+use crate::caller::Caller;
 use crate::postgres::{Begin, Connection, Lane};
 use crate::store::idempotency::{Claim, FirstUse, Key};
 use crate::telemetry::{Outcome, Step};
@@ -24,13 +25,15 @@ pub enum Began<T = Transaction> {
 }
 
 impl Transaction {
+    /// Begins an interactive transaction, which stays open while its client thinks.
     pub async fn begin(
+        manager: &Arc<TransactionManager>,
         caller: Caller,
-        lane: Lane,
         options: &Options,
-        key: Option<Key>,
+        key: Option<&str>,
     ) -> Result<Began, Error> {
-        caller.endpoint.refuse_if_draining()?;
+        let key = key.map(|key| manager.key(&caller, key, None)).transpose()?;
+        manager.shutdown.refuse_if_draining()?;
         caller.api()?;
         if options.read_only == Some(true) && key.is_some() {
             return Err(Error::new(
@@ -38,17 +41,17 @@ impl Transaction {
                 "a read-only transaction cannot record an idempotency key",
             ));
         }
-        let record = Record::start(&caller, options.isolation.unwrap_or_default());
-        Self::begin_recorded(caller, lane, options, key, record).await
+        let registration = Registration::start(manager, &caller, options.isolation.unwrap_or_default());
+        Self::begin_registered(caller, Lane::Held, options, key, registration).await
     }
 
     /// For a transaction whose trace has begun already, because its before hooks came first.
-    pub(super) async fn begin_recorded(
+    pub(super) async fn begin_registered(
         caller: Caller,
         lane: Lane,
         options: &Options,
         key: Option<Key>,
-        record: Record,
+        registration: Registration,
     ) -> Result<Began, Error> {
         let read_only = options.read_only.unwrap_or(false);
         let isolation = options.isolation.unwrap_or_default();
@@ -68,21 +71,21 @@ impl Transaction {
             ),
         };
 
-        let start = Start { caller: &caller, lane, begin: &begin, record: &record };
+        let start = Start { caller: &caller, lane, begin: &begin, registration: &registration };
         let began = match &key {
             Some(key) => start.with_key(key, &deadlines).await,
             None => start.connect().await.map(Began::New),
         };
-        let connection = match began.inspect_err(|error| record.trace.fail(error))? {
+        let connection = match began.inspect_err(|error| registration.trace.fail(error))? {
             Began::New(connection) => connection,
             Began::Repeat(first) => {
-                record.trace.decide(Outcome::Aborted, "repeated-key");
+                registration.trace.decide(Outcome::Aborted, "repeated-key");
                 return Ok(Began::Repeat(first));
             }
         };
-        record.list(&caller, isolation, connection.pid());
-        let watchdog = Watchdog::new(&deadlines, caller.identity.expires_at, record.interrupt.clone());
-        let active = Active { caller, connection, record, key, read_only, pending: Pending::default() };
+        registration.list(&caller, isolation, connection.pid());
+        let watchdog = Watchdog::new(&deadlines, caller.identity.expires_at, registration.interrupt.clone());
+        let active = Active { caller, connection, registration, key, read_only, pending: Pending::default() };
         Ok(Began::New(Self { watchdog, state: State::Running(Box::new(active)) }))
     }
 }
@@ -91,27 +94,27 @@ struct Start<'a> {
     caller: &'a Caller,
     lane: Lane,
     begin: &'a Begin<'a>,
-    record: &'a Record,
+    registration: &'a Registration,
 }
 
 impl Start<'_> {
     async fn connect(&self) -> Result<Connection, Error> {
-        let (postgres, trace) = (&self.caller.served.postgres, &self.record.trace);
+        let (postgres, trace) = (&self.caller.generation.postgres, &self.registration.trace);
         let connection = postgres.acquire(self.lane).instrument(trace.step(Step::PoolWait)).await?;
-        // The wait may have outlasted the signal.
-        self.caller.endpoint.refuse_if_draining()?;
+        // SIGTERM may have come during the wait for a connection.
+        self.registration.manager.shutdown.refuse_if_draining()?;
         postgres.begin_on(connection, self.lane, self.begin).instrument(trace.step(Step::Begin)).await
     }
 
     /// While a duplicate is running, waits for its end without holding a connection.
     async fn with_key(&self, key: &Key, deadlines: &Transactions) -> Result<Began<Connection>, Error> {
-        self.caller.endpoint.store.ensure(&self.caller.served.postgres).await?;
+        self.registration.manager.store.ensure(&self.caller.generation.postgres).await?;
         let give_up = Instant::now() + deadlines.lock_timeout.get();
         let mut pause = Duration::from_millis(5);
         loop {
             let mut connection = self.connect().await?;
             let mut transaction = WithRole { connection: &mut connection, role: self.begin.role };
-            if key.claim(&mut transaction, self.record.id).await? == Claim::Ours {
+            if key.claim(&mut transaction, self.registration.id).await? == Claim::Ours {
                 return Ok(Began::New(connection));
             }
             connection.rollback().await;

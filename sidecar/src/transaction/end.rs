@@ -9,7 +9,7 @@ use tracing::Instrument;
 use uuid::Uuid;
 
 use super::{Active, State, Transaction, aborted_by, two_phase};
-use crate::live::Commit;
+use crate::commits::Commit;
 use crate::store::idempotency::{Claim, Key};
 use crate::store::prepared;
 use crate::telemetry::{self, Outcome, Step};
@@ -22,7 +22,7 @@ impl Transaction {
     pub async fn abort(mut self) {
         match self.state {
             State::Running(active) => {
-                active.record.trace.decide(Outcome::Aborted, "abort");
+                active.registration.trace.decide(Outcome::Aborted, "abort");
                 active.roll_back().await;
             }
             State::Doomed(_, ref cause) => self.roll_back(cause.clone()).await,
@@ -37,7 +37,7 @@ impl Transaction {
             self.or_roll_back(result.flatten()).await?;
         }
         let active = self.into_active().await?;
-        uncancellable(&active.caller.endpoint.work.clone(), active.commit()).await
+        uncancellable(&active.registration.manager.shutdown.work.clone(), active.commit()).await
     }
 
     /// Ends the first phase. `output` is what the commit will return. A key that is given only now finds
@@ -51,12 +51,16 @@ impl Transaction {
             }
         }
         let active = self.into_active().await?;
-        uncancellable(&active.caller.endpoint.work.clone(), active.prepare()).await
+        uncancellable(&active.registration.manager.shutdown.work.clone(), active.prepare()).await
     }
 
     /// Prepares a transaction whose client has had each result as it went, so that the commit returns none.
     pub async fn prepare_interactive(mut self, key: Option<&str>) -> Result<Uuid, Error> {
-        let key = key.map(|key| Key::new(&self.state.running()?.caller, key, None)).transpose();
+        let scoped = |key| {
+            let active = self.state.running()?;
+            active.registration.manager.key(&active.caller, key, None)
+        };
+        let key = key.map(scoped).transpose();
         let key = self.or_roll_back(key).await?;
         self.prepare("{}", key).await
     }
@@ -95,7 +99,8 @@ impl Active {
 
     /// Returns the id of an earlier prepare with the same key, if there is one.
     async fn before_prepare(&mut self, output: &str, key: Option<Key>) -> Result<Option<Uuid>, Error> {
-        let (caller, id) = (self.caller.clone(), self.record.id);
+        let (caller, id) = (self.caller.clone(), self.registration.id);
+        let manager = self.registration.manager.clone();
         let settings = &caller.settings().two_phase_commit;
         two_phase::require_enabled(&caller)?;
         if self.read_only {
@@ -104,7 +109,7 @@ impl Active {
                 "a read-only transaction has nothing to prepare: commit it",
             ));
         }
-        caller.endpoint.store.ensure(&caller.served.postgres).await?;
+        manager.store.ensure(&caller.generation.postgres).await?;
         if let Some(key) = key.filter(|key| self.key.as_ref() != Some(key)) {
             if self.key.is_some() {
                 return Err(Error::new(
@@ -113,7 +118,7 @@ impl Active {
                 ));
             }
             if key.claim(&mut self.database(), id).await? == Claim::Taken {
-                return match key.first_use(&mut caller.served.postgres.control().await?).await? {
+                return match key.first_use(&mut caller.generation.postgres.control().await?).await? {
                     Some(first) if first.was_prepared() => Ok(Some(first.transaction_id)),
                     Some(first) => Err(first.refusal()),
                     None => Err(Key::in_use()),
@@ -122,8 +127,9 @@ impl Active {
             self.key = Some(key);
         }
         self.before_end(Some(&id.to_string())).await?;
-        prepared::enlist(&mut self.database(), &caller.endpoint.name, id, settings.max_prepared).await?;
-        prepared::record(&caller, id, self.key.as_ref(), output).await?;
+        prepared::enlist(&mut self.database(), &manager.store.endpoint, id, settings.max_prepared).await?;
+        let (postgres, role) = (&caller.generation.postgres, &caller.session().role);
+        prepared::record(postgres, &manager.owner(&caller), role, id, self.key.as_ref(), output).await?;
         if caller.database_role().is_some() {
             // Only its owner can finish a prepared transaction, so that must be the login role.
             // Deferred triggers run first, while they still have the caller's rights and no more.
@@ -134,10 +140,10 @@ impl Active {
     }
 
     async fn commit(mut self) -> Result<(), Error> {
-        let span = self.record.trace.step(Step::Commit);
+        let span = self.registration.trace.step(Step::Commit);
         let mut result = self.connection.commit().instrument(span.clone()).await;
         if let (Err(Error { code: Code::OutcomeUnknown, .. }), Some(key)) = (&result, &self.key) {
-            let (id, postgres) = (self.record.id, &self.caller.served.postgres);
+            let (id, postgres) = (self.registration.id, &self.caller.generation.postgres);
             let key_is_ours = || async move {
                 let first = key.first_use(&mut postgres.control().await?).await?;
                 Ok(first.is_some_and(|first| first.transaction_id == id))
@@ -145,24 +151,22 @@ impl Active {
             result = if find_proof(key_is_ours).await { Ok(()) } else { result };
         }
         self.conclude(&result, Outcome::Committed, "commit", &span).await;
-        let (pending, endpoint) = (self.pending, &self.caller.endpoint);
+        let pending = self.pending;
         if result.is_ok() && (pending.wrote_anywhere || !pending.written.is_empty()) {
             let tables = Some(pending.written).filter(|_| !pending.wrote_anywhere);
-            _ = endpoint.commits.send(Commit { tables, clues: pending.clues });
-        }
-        if result.is_ok() && pending.has_events {
-            endpoint.outbox_filled.notify_one();
+            let commit = Commit { tables, keywords: pending.keywords, has_events: pending.has_events };
+            self.registration.manager.commits.publish(commit);
         }
         result
     }
 
     async fn prepare(mut self) -> Result<Uuid, Error> {
-        let (id, span) = (self.record.id, self.record.trace.step(Step::Prepare));
-        let gid = prepared::gid(&self.caller.endpoint.name, id);
+        let (id, span) = (self.registration.id, self.registration.trace.step(Step::Prepare));
+        let gid = prepared::gid(&self.registration.manager.store.endpoint, id);
         let mut result = self.connection.prepare(&gid).instrument(span.clone()).await;
         if let Err(error @ Error { code: Code::OutcomeUnknown, .. }) = &mut result {
             error.message += &format!(". If it is prepared, its id is {id}");
-            let postgres = &self.caller.served.postgres;
+            let postgres = &self.caller.generation.postgres;
             let is_in_doubt = || async move {
                 let in_doubt = prepared::in_doubt(&mut postgres.control().await?, None).await?;
                 Ok(in_doubt.iter().any(|prepared| prepared.id == id))
@@ -181,10 +185,10 @@ impl Active {
         span: &tracing::Span,
     ) {
         match result {
-            Ok(()) => self.record.trace.decide(outcome, reason),
+            Ok(()) => self.registration.trace.decide(outcome, reason),
             Err(error) => {
                 telemetry::mark_failed(span, error);
-                self.record.trace.decide(Outcome::Failed, error.code.as_str());
+                self.registration.trace.decide(Outcome::Failed, error.code.as_str());
                 self.connection.rollback().await;
             }
         }

@@ -3,6 +3,7 @@
 mod active;
 mod begin;
 mod end;
+mod manager;
 pub mod one_request;
 mod open;
 mod options;
@@ -13,11 +14,12 @@ mod watchdog;
 use active::Active;
 pub use begin::Began;
 use graphql_tx_engine::{Code, Error, Operation, PlannedRequest, Request};
-pub use open::{OpenTransactions, Record};
+pub use manager::TransactionManager;
+use open::{OpenTransactions, Registration};
 pub use options::Options;
 use watchdog::Watchdog;
 
-use crate::identity::Caller;
+use crate::caller::Caller;
 
 pub struct Transaction {
     watchdog: Watchdog,
@@ -132,7 +134,7 @@ impl Transaction {
         if let State::Running(active) | State::Doomed(active, _) =
             std::mem::replace(&mut self.state, State::RolledBack(cause.clone()))
         {
-            active.record.trace.fail(&cause);
+            active.registration.trace.fail(&cause);
             active.roll_back().await;
         }
     }

@@ -1,13 +1,13 @@
 //! A request that is a whole transaction by itself, as over HTTP or a subscription socket.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use graphql_tx_engine::{Code, Error, Operation, OperationKind, PlannedRequest, Request};
 use uuid::Uuid;
 
-use super::{Began, Options, Record, Transaction, read};
-use crate::hooks::before::Hooks;
-use crate::identity::Caller;
+use super::{Began, Options, Registration, Transaction, TransactionManager, read};
+use crate::caller::Caller;
 use crate::postgres::{Isolation, Lane};
 use crate::store::idempotency::{FirstUse, Key};
 
@@ -23,9 +23,9 @@ pub struct Extras<'a> {
     pub index: usize,
 }
 
-/// A request on its way through, with what came beside it.
 #[derive(Clone, Copy)]
 pub struct OneRequest<'a> {
+    pub manager: &'a Arc<TransactionManager>,
     pub caller: &'a Caller,
     pub request: &'a Request,
     pub extras: Extras<'a>,
@@ -45,7 +45,7 @@ impl OneRequest<'_> {
 
     /// Returns the JSON of the data. `part` is the operation's place in its document.
     pub(super) async fn run(self, operation: &Operation, part: usize) -> Result<String, Error> {
-        self.caller.endpoint.refuse_if_draining()?;
+        self.manager.shutdown.refuse_if_draining()?;
         match operation.kind() {
             OperationKind::Query => read::run(self.caller, operation, self.isolation(operation)).await,
             OperationKind::Mutation => self.write(operation, part, Ending::Commit).await,
@@ -63,34 +63,37 @@ impl OneRequest<'_> {
         part: usize,
         ending: Ending,
     ) -> Result<String, Error> {
-        self.caller.endpoint.refuse_if_draining()?;
+        self.manager.shutdown.refuse_if_draining()?;
         let options = Options { isolation: self.isolation(operation), ..Options::default() };
         let key = self
             .extras
             .idempotency_key
-            .map(|key| Key::new(self.caller, key, Some(self.request)))
+            .map(|key| self.manager.key(self.caller, key, Some(self.request)))
             .transpose()?;
         let key = key.map(|key| key.within(self.extras.index, part));
-        let start_record = || Record::start(self.caller, options.isolation.unwrap_or_default());
-        let mut first_record = None;
+        let start_registration =
+            || Registration::start(self.manager, self.caller, options.isolation.unwrap_or_default());
+        let mut first_registration = None;
         let mut changed = None;
         if operation.has_before_hooks() {
             if let Some(first) = Box::pin(self.first_use(key.as_ref())).await? {
                 return ending.repeat(first);
             }
-            changed =
-                Some(Box::pin(self.call_before_hooks(operation, first_record.insert(start_record()))).await?);
+            changed = Some(
+                Box::pin(self.call_before_hooks(operation, first_registration.insert(start_registration())))
+                    .await?,
+            );
         }
         let (operation, options, key) = (changed.as_ref().unwrap_or(operation), &options, &key);
         let attempt = || {
-            let record = first_record.take().unwrap_or_else(start_record);
+            let registration = first_registration.take().unwrap_or_else(start_registration);
             async move {
-                let began = Transaction::begin_recorded(
+                let began = Transaction::begin_registered(
                     self.caller.clone(),
                     Lane::Plain,
                     options,
                     key.clone(),
-                    record,
+                    registration,
                 );
                 let mut transaction = match began.await? {
                     Began::New(transaction) => transaction,
@@ -106,23 +109,27 @@ impl OneRequest<'_> {
         with_retries(self.caller, attempt).await
     }
 
-    /// A repeat is looked for ahead of the hooks, which might well refuse what they have seen before.
+    /// Runs ahead of the before hooks, which might refuse a write that they have already seen.
     async fn first_use(self, key: Option<&Key>) -> Result<Option<FirstUse>, Error> {
         let Some(key) = key else { return Ok(None) };
-        let postgres = &self.caller.served.postgres;
-        self.caller.endpoint.store.ensure(postgres).await?;
+        let postgres = &self.caller.generation.postgres;
+        self.manager.store.ensure(postgres).await?;
         key.first_use(&mut postgres.connection(Lane::Plain).await?).await
     }
 
-    /// Once for all attempts, and before a connection is taken.
-    async fn call_before_hooks(self, operation: &Operation, record: &Record) -> Result<Operation, Error> {
+    /// The hooks are called once for all attempts, and before a connection is taken.
+    async fn call_before_hooks(
+        self,
+        operation: &Operation,
+        registration: &Registration,
+    ) -> Result<Operation, Error> {
         let longest = self.caller.settings().transactions.max_duration;
-        let mut hooks = Hooks { caller: self.caller, record };
+        let mut hooks = registration.hooks(self.caller);
         let too_slow = |_| {
             Err(Error::new(Code::TransactionTimeout, format!("the before hooks took longer than {longest}")))
         };
         let changed = tokio::time::timeout(longest.get(), operation.after_before_hooks(&mut hooks)).await;
-        changed.unwrap_or_else(too_slow).inspect_err(|error| record.trace.fail(error))
+        changed.unwrap_or_else(too_slow).inspect_err(|error| registration.trace.fail(error))
     }
 
     fn isolation(self, operation: &Operation) -> Option<Isolation> {
@@ -150,7 +157,7 @@ pub fn data_response(data: &str) -> String {
     ["{\"data\":", data, "}"].concat()
 }
 
-/// Runs a transaction again after a conflict with another, pausing a random time so that the two part.
+/// Runs a transaction again after a conflict with another, after a random pause so that the two do not meet again.
 async fn with_retries<T, Attempt>(caller: &Caller, mut attempt: impl FnMut() -> Attempt) -> Result<T, Error>
 where
     Attempt: Future<Output = Result<T, Error>>,

@@ -9,8 +9,9 @@ use parking_lot::Mutex;
 use tokio::sync::SetOnce;
 use uuid::Uuid;
 
-use crate::endpoint::Endpoint;
-use crate::identity::Caller;
+use super::TransactionManager;
+use crate::caller::Caller;
+use crate::hooks::before::Hooks;
 use crate::postgres::Isolation;
 use crate::telemetry::TransactionTrace;
 
@@ -32,10 +33,10 @@ pub struct OpenTransaction {
 pub(super) struct Interrupt(SetOnce<Error>);
 
 /// A transaction's entry in the list, and its trace.
-pub struct Record {
+pub(super) struct Registration {
     pub id: Uuid,
     pub(super) interrupt: Arc<Interrupt>,
-    endpoint: Arc<Endpoint>,
+    pub manager: Arc<TransactionManager>,
     pub trace: TransactionTrace,
 }
 
@@ -65,23 +66,27 @@ impl Interrupt {
     }
 }
 
-impl Record {
-    pub fn start(caller: &Caller, isolation: Isolation) -> Self {
+impl Registration {
+    pub fn start(manager: &Arc<TransactionManager>, caller: &Caller, isolation: Isolation) -> Self {
         let id = Uuid::new_v4();
         let trace = TransactionTrace::start(id, &caller.session().role, isolation.name(), &caller.trace);
-        Self { id, interrupt: Arc::default(), endpoint: caller.endpoint.clone(), trace }
+        Self { id, interrupt: Arc::default(), manager: manager.clone(), trace }
+    }
+
+    pub fn hooks<'a>(&'a self, caller: &'a Caller) -> Hooks<'a> {
+        Hooks { caller, transaction_id: self.id, trace: &self.trace }
     }
 
     /// Lists the transaction, once Postgres has begun it.
     pub fn list(&self, caller: &Caller, isolation: Isolation, pid: Option<i32>) {
         let (role, interrupt) = (caller.session().role.clone(), self.interrupt.clone());
         let entry = OpenTransaction { id: self.id, began: Instant::now(), role, isolation, pid, interrupt };
-        self.endpoint.open.0.lock().insert(self.id, entry);
+        self.manager.open.0.lock().insert(self.id, entry);
     }
 }
 
-impl Drop for Record {
+impl Drop for Registration {
     fn drop(&mut self) {
-        self.endpoint.open.0.lock().remove(&self.id);
+        self.manager.open.0.lock().remove(&self.id);
     }
 }

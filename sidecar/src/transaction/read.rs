@@ -5,7 +5,7 @@ use std::time::Instant;
 use graphql_tx_engine::{Error, Needs, Operation, OperationKind};
 use tracing::Instrument;
 
-use crate::identity::Caller;
+use crate::caller::Caller;
 use crate::postgres::{Autocommit, Begin, Isolation, Lane};
 use crate::telemetry::{self, metrics};
 
@@ -15,7 +15,7 @@ pub(super) async fn run(
     isolation: Option<Isolation>,
 ) -> Result<String, Error> {
     let (started, span) = (Instant::now(), telemetry::read_span(&caller.trace, operation.name()));
-    let postgres = &caller.served.postgres;
+    let postgres = &caller.generation.postgres;
     let output = async {
         let needs = operation.needs();
         if needs == Needs::Nothing || (needs == Needs::Connection && isolation.is_none()) {

@@ -7,8 +7,8 @@ use graphql_tx_engine::{Code, Error, Operation, Part, PartKind, TwoPhase, Verdic
 use serde_json::Value;
 
 use super::one_request::{Ending, OneRequest};
-use crate::identity::Caller;
-use crate::live::Commit;
+use crate::caller::Caller;
+use crate::commits::Commit;
 use crate::store::prepared::{self, Access};
 use crate::telemetry::metrics;
 
@@ -22,7 +22,7 @@ impl OneRequest<'_> {
             let result = match &part.kind {
                 PartKind::Run(operation) => self.run(operation, index).await,
                 PartKind::Prepare(operation) => self.write(operation, index, Ending::Prepare).await,
-                PartKind::Decide(verdict, id) => decide(self.caller, *verdict, id).await,
+                PartKind::Decide(verdict, id) => self.decide(*verdict, id).await,
             };
             let section = part.section.name();
             let members = match (result, &part.key) {
@@ -54,7 +54,7 @@ impl OneRequest<'_> {
             TwoPhase::Prepare => results.push(self.write(operation, 0, Ending::Prepare).await?),
             TwoPhase::Decide(decisions) => {
                 for (verdict, id) in decisions {
-                    results.push(decide(self.caller, *verdict, id).await.unwrap_or_else(|error| {
+                    results.push(self.decide(*verdict, id).await.unwrap_or_else(|error| {
                         errors.push(error);
                         "null".to_owned()
                     }));
@@ -65,6 +65,27 @@ impl OneRequest<'_> {
             .then(|| format!("\"data\":{}", operation.two_phase_data(&results)));
         response(data.into_iter().collect(), errors)
     }
+
+    /// Returns the JSON of the output. Like any ending, the decision goes on whatever becomes of the client.
+    async fn decide(self, verdict: Verdict, id: &str) -> Result<String, Error> {
+        let id = id.parse().map_err(|_| prepared::unknown())?;
+        let (manager, caller) = (self.manager.clone(), self.caller.clone());
+        super::end::uncancellable(&self.manager.shutdown.work, async move {
+            let owner = manager.owner(&caller);
+            let access = if caller.session().is_admin() {
+                Access::Endpoint(&owner.endpoint)
+            } else {
+                Access::Owner(&owner)
+            };
+            let output = prepared::decide(&caller.generation.postgres, id, access, verdict).await?;
+            if verdict == Verdict::Rollback {
+                return Ok(r#"{"rolledBack":true}"#.to_owned());
+            }
+            manager.commits.publish(Commit::unknown());
+            Ok(output)
+        })
+        .await
+    }
 }
 
 pub(super) fn require_enabled(caller: &Caller) -> Result<(), Error> {
@@ -72,22 +93,6 @@ pub(super) fn require_enabled(caller: &Caller) -> Result<(), Error> {
         return Err(Error::new(Code::NotSupported, "two-phase commit is off: set twoPhaseCommit.enabled"));
     }
     Ok(())
-}
-
-/// Returns the JSON of the output. Like any ending, it goes on whatever becomes of the client.
-async fn decide(caller: &Caller, verdict: Verdict, id: &str) -> Result<String, Error> {
-    let (id, caller) = (id.parse().map_err(|_| prepared::unknown())?, caller.clone());
-    let work = caller.endpoint.work.clone();
-    super::end::uncancellable(&work, async move {
-        let output = prepared::decide(&caller.served.postgres, id, Access::Of(&caller), verdict).await?;
-        if verdict == Verdict::Rollback {
-            return Ok(r#"{"rolledBack":true}"#.to_owned());
-        }
-        _ = caller.endpoint.commits.send(Commit::default());
-        caller.endpoint.outbox_filled.notify_one();
-        Ok(output)
-    })
-    .await
 }
 
 fn members_of(object: &str) -> &str {

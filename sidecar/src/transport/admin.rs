@@ -6,29 +6,29 @@ use axum::response::Response;
 use graphql_tx_engine::{Code, Error};
 use serde_json::{Value, json};
 
-use super::Doors;
+use super::AppState;
 use super::response::{self, refusal};
-use crate::identity::Caller;
+use crate::caller::Caller;
 use crate::store::prepared;
 
-pub async fn list(State(doors): State<Doors>, headers: HeaderMap) -> Response {
+pub async fn list(State(state): State<AppState>, headers: HeaderMap) -> Response {
     let listing = async {
-        let caller = admin(&doors, &headers).await?;
-        let open = doors.endpoint.open.list().into_iter().map(|open| {
+        let caller = admin(&state, &headers).await?;
+        let open = state.endpoint.transactions.open.list().into_iter().map(|open| {
             let age_ms = open.began.elapsed().as_millis();
             json!({"id": open.id, "role": open.role, "isolation": open.isolation.name(), "pid": open.pid, "age_ms": age_ms})
         });
         let open: Vec<Value> = open.collect();
-        let in_doubt = prepared::list(&caller.served.postgres, Some(&doors.endpoint.name)).await?;
+        let in_doubt = prepared::list(&caller.generation.postgres, Some(state.endpoint.name())).await?;
         Ok(json!({"open": open, "in_doubt": in_doubt}))
     };
     respond(listing.await)
 }
 
-pub async fn abort(State(doors): State<Doors>, Path(id): Path<String>, headers: HeaderMap) -> Response {
+pub async fn abort(State(state): State<AppState>, Path(id): Path<String>, headers: HeaderMap) -> Response {
     let aborting = async {
-        admin(&doors, &headers).await?;
-        let open = doors.endpoint.open.list().into_iter().find(|open| open.id.to_string() == id);
+        admin(&state, &headers).await?;
+        let open = state.endpoint.transactions.open.list().into_iter().find(|open| open.id.to_string() == id);
         let open =
             open.ok_or_else(|| Error::new(Code::UnknownTransaction, "no open transaction has that id"))?;
         open.interrupt(Error::new(Code::TransactionAborted, "an admin aborted the transaction"));
@@ -37,8 +37,8 @@ pub async fn abort(State(doors): State<Doors>, Path(id): Path<String>, headers: 
     respond(aborting.await)
 }
 
-async fn admin(doors: &Doors, headers: &HeaderMap) -> Result<Caller, Error> {
-    let caller = doors.endpoint.identify(headers).await?;
+async fn admin(state: &AppState, headers: &HeaderMap) -> Result<Caller, Error> {
+    let caller = state.endpoint.identify(headers).await?;
     if !caller.session().is_admin() {
         return Err(Error::new(Code::AccessDenied, "this needs the admin role"));
     }

@@ -10,7 +10,7 @@ use graphql_tx_engine::{Code, Error};
 use serde_json::json;
 use uuid::Uuid;
 
-use super::Doors;
+use super::AppState;
 use super::response::{self, refusal};
 
 /// The script and the style sheet.
@@ -26,16 +26,16 @@ const NO_BUNDLE: &str = "This graphql-tx was built without the console, whose bu
     In the source folder, run `make console` and then `cargo install --locked --path sidecar` again.\n\
     The container image has the console built in.\n";
 
-pub(super) fn routes(doors: Doors) -> Router<Doors> {
+pub(super) fn routes(state: AppState) -> Router<AppState> {
     Router::new()
         .route("/console", get(page))
         .route("/console/", get(async || Redirect::temporary("../console")))
         .route("/console/{file}", get(file))
-        .route_layer(middleware::map_response_with_state(doors, only_if_enabled))
+        .route_layer(middleware::map_response_with_state(state, only_if_enabled))
 }
 
-async fn only_if_enabled(State(doors): State<Doors>, mut response: Response) -> Response {
-    if !doors.endpoint.served.load().settings.console.enabled {
+async fn only_if_enabled(State(state): State<AppState>, mut response: Response) -> Response {
+    if !state.endpoint.generation.load().settings.console.enabled {
         let message = "the console is off: pass --console, or set console.enabled";
         return refusal(&Error::new(Code::NotFound, message));
     }
@@ -73,16 +73,16 @@ async fn page() -> Response {
     ([(header::CONTENT_SECURITY_POLICY, policy)], Html(html)).into_response()
 }
 
-async fn file(State(doors): State<Doors>, Path(name): Path<String>) -> Response {
+async fn file(State(state): State<AppState>, Path(name): Path<String>) -> Response {
     let typed = |content_type, bytes| ([(header::CONTENT_TYPE, content_type)], bytes).into_response();
     match (name.as_str(), BUNDLE) {
         ("console.js", Some((script, _))) => typed("text/javascript; charset=utf-8", script),
         ("console.css", Some((_, style))) => typed("text/css; charset=utf-8", style),
         ("endpoint.json", _) => {
-            let served = doors.endpoint.served.load();
-            let deadlines = &served.settings.transactions;
+            let generation = state.endpoint.generation.load();
+            let deadlines = &generation.settings.transactions;
             let endpoint = json!({
-                "name": doors.endpoint.name,
+                "name": state.endpoint.name(),
                 "idle_timeout_ms": deadlines.idle_timeout.get().as_millis(),
                 "max_duration_ms": deadlines.max_duration.get().as_millis(),
             });

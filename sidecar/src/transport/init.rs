@@ -8,10 +8,8 @@ use serde::Deserialize;
 use serde_json::{Map, Value};
 
 use super::request::from_value;
+use crate::caller::Caller;
 use crate::endpoint::Endpoint;
-use crate::identity::Caller;
-use crate::postgres::Lane;
-use crate::store::idempotency::Key;
 use crate::transaction::{Began, Options, Transaction};
 
 const MAX_HEADERS: usize = 256;
@@ -43,8 +41,8 @@ impl Init {
         headers: &HeaderMap,
     ) -> Result<(Caller, Began), Error> {
         let caller = endpoint.identify(&with_overrides(headers, self.headers.as_ref())?).await?;
-        let key = self.idempotency_key.as_ref().map(|key| Key::new(&caller, key, None)).transpose()?;
-        let began = Transaction::begin(caller.clone(), Lane::Held, &self.options, key).await?;
+        let key = self.idempotency_key.as_deref();
+        let began = Transaction::begin(&endpoint.transactions, caller.clone(), &self.options, key).await?;
         Ok((caller, began))
     }
 }

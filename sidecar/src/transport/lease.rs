@@ -15,13 +15,13 @@ pub const FORBIDDEN: CloseCode = 4403;
 const SHUTDOWN_PATIENCE: Duration = Duration::from_millis(500);
 
 pub async fn end(endpoint: &Endpoint, credentials_expire: Option<Instant>) -> Error {
-    let shutdown = endpoint.draining.cancelled();
+    let shutdown = endpoint.shutdown.draining.cancelled();
     match credentials_expire {
         None => shutdown.await,
         Some(expiry) => _ = tokio::time::timeout_at(expiry, shutdown).await,
     }
     let expired = || Error::new(Code::InvalidJwt, "the caller's credentials expired");
-    endpoint.refuse_if_draining().err().unwrap_or_else(expired)
+    endpoint.shutdown.refuse_if_draining().err().unwrap_or_else(expired)
 }
 
 /// The close code for an error that ends the whole socket.
@@ -39,9 +39,9 @@ pub fn reason_for(error: &Error) -> String {
 
 /// Gives the client time to read what is left, but little once the sidecar is shutting down.
 pub async fn close(socket: Socket, endpoint: &Endpoint, code: CloseCode, reason: &str) {
-    let patience = endpoint.served.load().settings.transactions.idle_timeout.get();
+    let patience = endpoint.generation.load().settings.transactions.idle_timeout.get();
     let cut_short = async {
-        endpoint.draining.cancelled().await;
+        endpoint.shutdown.draining.cancelled().await;
         tokio::time::sleep(SHUTDOWN_PATIENCE).await;
     };
     tokio::select! {

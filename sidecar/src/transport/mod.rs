@@ -1,4 +1,4 @@
-//! The doors. Each only translates its wire format; planning and transactions are the same behind all.
+//! The transports. Each only translates its wire format; planning and transactions are the same behind all.
 
 mod admin;
 mod console;
@@ -33,13 +33,13 @@ const SUBPROTOCOLS: [&str; 3] = [graphql_tx::SUBPROTOCOL, Protocol::CURRENT, Pro
 
 /// What the handlers share.
 #[derive(Clone)]
-struct Doors {
+struct AppState {
     endpoint: Arc<Endpoint>,
-    transactions: Arc<HeldTransactions>,
+    held: Arc<HeldTransactions>,
 }
 
 pub fn router(endpoint: Arc<Endpoint>) -> Router {
-    let doors = Doors { endpoint: endpoint.clone(), transactions: Arc::default() };
+    let state = AppState { endpoint: endpoint.clone(), held: Arc::default() };
     Router::new()
         .route("/v1/graphql", get(upgrade_or_query).post(http::graphql))
         .route("/v1/graph", get(graph::upgrade))
@@ -47,16 +47,16 @@ pub fn router(endpoint: Arc<Endpoint>) -> Router {
         .route("/v1/transactions/{id}/{command}", post(http::transactions::command))
         .route("/v1/admin/transactions", get(admin::list))
         .route("/v1/admin/transactions/{id}/abort", post(admin::abort))
-        .merge(console::routes(doors.clone()))
+        .merge(console::routes(state.clone()))
         .fallback(async || {
             refusal(&Error::new(Code::NotFound, "there is nothing here; GraphQL is at /v1/graphql"))
         })
         .layer(middleware::from_fn_with_state(endpoint, origin::guard))
-        .with_state(doors)
+        .with_state(state)
 }
 
 async fn upgrade_or_query(
-    State(doors): State<Doors>,
+    State(state): State<AppState>,
     upgrade: Result<WebSocketUpgrade, WebSocketUpgradeRejection>,
     request: Request,
 ) -> Response {
@@ -67,9 +67,9 @@ async fn upgrade_or_query(
     let upgrade = match upgrade {
         Ok(upgrade) => upgrade.protocols(SUBPROTOCOLS),
         Err(rejection) if asks_for_socket => return rejection.into_response(),
-        Err(_) => return http::graphql(State(doors), request).await,
+        Err(_) => return http::graphql(State(state), request).await,
     };
-    let (endpoint, headers) = (doors.endpoint, request.into_parts().0.headers);
+    let (endpoint, headers) = (state.endpoint, request.into_parts().0.headers);
     match upgrade.selected_protocol().and_then(|protocol| protocol.to_str().ok()) {
         Some(graphql_tx::SUBPROTOCOL) => {
             socket::accept(upgrade, endpoint.clone(), |socket| graphql_tx::serve(socket, endpoint, headers))

@@ -24,8 +24,8 @@ pub fn router(endpoint: Arc<Endpoint>) -> Router {
 }
 
 async fn ready(State(endpoint): State<Arc<Endpoint>>) -> (StatusCode, String) {
-    let obstacle = (endpoint.refuse_if_draining().err())
-        .or_else(|| endpoint.served.load().api.clone().err())
+    let obstacle = (endpoint.shutdown.refuse_if_draining().err())
+        .or_else(|| endpoint.generation.load().api.clone().err())
         .map(|error| error.message)
         .or_else(|| endpoint.health.lock().status.database_error.clone());
     match obstacle {
@@ -35,14 +35,15 @@ async fn ready(State(endpoint): State<Arc<Endpoint>>) -> (StatusCode, String) {
 }
 
 async fn status(State(endpoint): State<Arc<Endpoint>>) -> Json<SidecarStatus> {
-    let open_transactions = endpoint.open.list().len() as u32;
+    let open_transactions = endpoint.transactions.open.list().len() as u32;
     Json(SidecarStatus { open_transactions, ..endpoint.health.lock().status.clone() })
 }
 
 async fn render_metrics(State(endpoint): State<Arc<Endpoint>>) -> impl IntoResponse {
     let health = endpoint.health.lock().clone();
-    let open = endpoint.open.list();
-    let pool = endpoint.served.load().postgres.usage();
+    let open = endpoint.transactions.open.list();
+    let outbox = *endpoint.store.backlog.lock();
+    let pool = endpoint.generation.load().postgres.usage();
     let gauges = Gauges {
         transactions_open: open.len(),
         transaction_oldest_age: open.first().map(|oldest| oldest.began.elapsed()).unwrap_or_default(),
@@ -51,9 +52,9 @@ async fn render_metrics(State(endpoint): State<Arc<Endpoint>>) -> impl IntoRespo
         pool_max: pool.max,
         in_doubt: health.status.in_doubt_transactions as usize,
         in_doubt_oldest_age: health.in_doubt_oldest_age,
-        outbox_pending: health.outbox.pending,
-        outbox_dead: health.outbox.dead,
-        outbox_oldest_age: Duration::from_millis(health.outbox.oldest_pending_ms),
+        outbox_pending: outbox.pending,
+        outbox_dead: outbox.dead,
+        outbox_oldest_age: Duration::from_millis(outbox.oldest_pending_ms),
         subscriptions: endpoint.subscriptions.running(),
         sockets: endpoint.sockets.load(Ordering::Relaxed),
         database_up: health.status.database_reachable,

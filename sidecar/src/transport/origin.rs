@@ -12,11 +12,12 @@ use axum::response::{IntoResponse, Response};
 use graphql_tx_engine::{Code, Error};
 
 use super::response::refusal;
-use crate::endpoint::{Endpoint, Served};
+use crate::endpoint::Endpoint;
+use crate::generation::Generation;
 
 pub async fn guard(State(endpoint): State<Arc<Endpoint>>, request: Request, next: Next) -> Response {
-    let _working = endpoint.work.token();
-    if let Err(message) = check(&endpoint.served.load(), &request) {
+    let _working = endpoint.shutdown.work.token();
+    if let Err(message) = check(&endpoint.generation.load(), &request) {
         return (StatusCode::FORBIDDEN, refusal(&Error::new(Code::AccessDenied, message))).into_response();
     }
     let Some(origin) = request.headers().get(header::ORIGIN).cloned() else {
@@ -33,15 +34,15 @@ pub async fn guard(State(endpoint): State<Arc<Endpoint>>, request: Request, next
     response
 }
 
-fn check(served: &Served, request: &Request) -> Result<(), &'static str> {
+fn check(generation: &Generation, request: &Request) -> Result<(), &'static str> {
     let text =
         |name| request.headers().get(name).map(|value: &HeaderValue| value.to_str().unwrap_or_default());
     let host = text(header::HOST).unwrap_or("localhost");
     // A site can point its own name at 127.0.0.1, and its pages are then of the same origin as we are.
-    let host_is_ours = || served.authenticator.is_configured() || is_local(host);
+    let host_is_ours = || generation.authenticator.is_configured() || is_local(host);
     match text(header::ORIGIN) {
         Some(origin)
-            if served.settings.cors.allowed_origins.iter().any(|allowed| matches(allowed, origin)) =>
+            if generation.settings.cors.allowed_origins.iter().any(|allowed| matches(allowed, origin)) =>
         {
             Ok(())
         }

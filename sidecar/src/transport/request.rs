@@ -23,7 +23,7 @@ pub fn too_large(max_bytes: usize) -> Error {
 }
 
 pub async fn read_body(body: Body, endpoint: &Endpoint) -> Result<Bytes, Error> {
-    let max_bytes = endpoint.served.load().settings.limits.max_message_bytes as usize;
+    let max_bytes = endpoint.generation.load().settings.limits.max_message_bytes as usize;
     let (mut chunks, mut bytes, mut size) = (body.into_data_stream(), Vec::new(), 0);
     while size <= max_bytes + MOST_DISCARDED_BYTES
         && let Some(chunk) = chunks.next().await

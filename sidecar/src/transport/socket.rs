@@ -66,7 +66,7 @@ pub fn accept<Session>(
 where
     Session: Future<Output = ()> + Send + 'static,
 {
-    let limits = endpoint.served.load().settings.limits.clone();
+    let limits = endpoint.generation.load().settings.limits.clone();
     let others = endpoint.sockets.fetch_add(1, Ordering::Relaxed);
     let place = Place(endpoint);
     if others >= limits.max_sockets as usize {

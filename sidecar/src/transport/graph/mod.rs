@@ -17,7 +17,7 @@ use messages::Replies;
 
 use super::response::refusal;
 use super::socket::{self, Closed, Socket};
-use super::{Doors, lease};
+use super::{AppState, lease};
 use crate::endpoint::Endpoint;
 use crate::live::{Subscriber, Subscription};
 use crate::transaction::one_request::{Extras, OneRequest};
@@ -25,9 +25,13 @@ use crate::transaction::one_request::{Extras, OneRequest};
 const SUBPROTOCOL: &str = "graph-protocol";
 const REQUEST_PATIENCE: Duration = Duration::from_secs(60);
 
-pub async fn upgrade(State(doors): State<Doors>, headers: HeaderMap, upgrade: WebSocketUpgrade) -> Response {
-    let (endpoint, upgrade) = (doors.endpoint, upgrade.protocols([SUBPROTOCOL]));
-    if !endpoint.served.load().settings.collections.enabled {
+pub async fn upgrade(
+    State(state): State<AppState>,
+    headers: HeaderMap,
+    upgrade: WebSocketUpgrade,
+) -> Response {
+    let (endpoint, upgrade) = (state.endpoint, upgrade.protocols([SUBPROTOCOL]));
+    if !endpoint.generation.load().settings.collections.enabled {
         return refusal(&Error::new(
             Code::NotFound,
             "the Graph protocol needs the setting collections.enabled",
@@ -67,7 +71,7 @@ impl From<Closed> for Stop {
 
 async fn serve(socket: Socket, endpoint: Arc<Endpoint>, headers: HeaderMap) {
     // Holds a shutdown back until the client has its result, or has been told.
-    let _working = endpoint.work.token();
+    let _working = endpoint.shutdown.work.token();
     let mut exchange = Exchange { socket, endpoint, replies: Replies::default() };
     let stop = match Box::pin(exchange.answer(headers)).await {
         Ok(Some((subscriber, request))) => exchange.follow(subscriber, request).await.err(),
@@ -106,14 +110,16 @@ impl Exchange {
             self.replies.operation_name = operation.name().unwrap_or_default().to_owned();
         }
         if subscribe && operation.kind() != OperationKind::Mutation {
-            return Ok(Some((Subscriber::new(caller), request)));
+            return Ok(Some((Subscriber::new(self.endpoint.subscriptions.clone(), caller), request)));
         }
         if operation.kind() == OperationKind::Subscription {
             return Err(
                 Error::new(Code::NotSupported, "a subscription needs the request's flag subscribe").into()
             );
         }
-        let one_request = OneRequest { caller: &caller, request: &request, extras: Extras::default() };
+        let manager = &self.endpoint.transactions;
+        let one_request =
+            OneRequest { manager, caller: &caller, request: &request, extras: Extras::default() };
         let response = self.socket.while_open(one_request.respond(&planned)).await??;
         self.socket.send(self.replies.response(&response)?);
         Ok(None)
@@ -123,7 +129,7 @@ impl Exchange {
         let mut lease = pin!(lease::end(&self.endpoint, subscriber.expires_at()));
         let mut results = Subscription::start(subscriber, request);
         loop {
-            let quiet = self.endpoint.served.load().settings.subscriptions.keep_alive_interval.get();
+            let quiet = self.endpoint.generation.load().settings.subscriptions.keep_alive_interval.get();
             let next = async {
                 self.socket.until_room().await?;
                 tokio::select! {

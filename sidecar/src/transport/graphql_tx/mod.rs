@@ -54,7 +54,7 @@ pub async fn serve(socket: Socket, endpoint: Arc<Endpoint>, upgrade_headers: Hea
     };
     // Before anything that could wait: this is what rolls back for a lost client.
     drop(session.transaction.take());
-    let patience = session.endpoint.served.load().settings.transactions.idle_timeout.get();
+    let patience = session.endpoint.generation.load().settings.transactions.idle_timeout.get();
     session.socket.close(code, "", patience).await;
 }
 
@@ -129,7 +129,7 @@ impl Session {
             Err(error) => return Ok(Replies::init_error(&error, None)),
         };
         self.keep_open = init.keep_open.unwrap_or(false);
-        self.working = Some(self.endpoint.work.token());
+        self.working = Some(self.endpoint.shutdown.work.token());
         Ok(
             match self.socket.while_open(Box::pin(init.begin(&self.endpoint, &self.upgrade_headers))).await? {
                 Ok((_, Began::New(transaction))) => {

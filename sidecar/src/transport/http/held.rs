@@ -12,7 +12,8 @@ use tokio::sync::{mpsc, oneshot};
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::peers;
-use crate::identity::Caller;
+use crate::caller::Caller;
+use crate::endpoint::Endpoint;
 use crate::transaction::{SavepointCommand, Transaction};
 
 /// Counts those that failed and wait only to tell their client so.
@@ -57,12 +58,12 @@ impl HeldTransactions {
     }
 
     /// Returns the transaction's id.
-    pub fn hold(self: &Arc<Self>, caller: &Caller, transaction: Transaction) -> String {
-        let id = peers::new_id(caller);
+    pub fn hold(self: &Arc<Self>, endpoint: &Endpoint, caller: &Caller, transaction: Transaction) -> String {
+        let id = peers::new_id(endpoint.advertised, caller);
         // The last place is for the failure that an overflow causes.
         let (requests, inbox) = mpsc::channel(MAX_WAITING_REQUESTS + 1);
         self.0.lock().insert(id.clone(), Handle { identity: caller.fingerprint(), requests });
-        let (transactions, held_id, working) = (self.clone(), id.clone(), caller.endpoint.work.token());
+        let (transactions, held_id, working) = (self.clone(), id.clone(), endpoint.shutdown.work.token());
         tokio::spawn(async move {
             serve(transaction, inbox, working).await;
             transactions.0.lock().remove(&held_id);

@@ -15,14 +15,15 @@ use serde_json::{Map, Value};
 
 use self::held::Command;
 pub use self::held::HeldTransactions;
-use super::Doors;
+use super::AppState;
 use super::request::{isolation_header, parse_json, read_body};
 use super::response::{error_body, json, status_of};
-use crate::identity::{Caller, header_text};
+use crate::caller::Caller;
+use crate::identity::header_text;
 use crate::transaction::one_request::{Extras, OneRequest, data_response};
 
 const GRAPHQL_RESPONSE: &str = "application/graphql-response+json; charset=utf-8";
-/// They are all held until the last has come.
+/// A batch's responses stay in memory until its last request has been answered.
 const MAX_BATCH_RESPONSE_BYTES: usize = 256 * 1024 * 1024;
 
 /// What came in one HTTP request.
@@ -31,11 +32,11 @@ enum Incoming {
     Batch(Vec<Value>),
 }
 
-pub async fn graphql(State(doors): State<Doors>, request: HttpRequest) -> Response {
+pub async fn graphql(State(state): State<AppState>, request: HttpRequest) -> Response {
     let (head, body) = request.into_parts();
-    let body = read_body(body, &doors.endpoint).await;
+    let body = read_body(body, &state.endpoint).await;
     let transaction_id = head.headers.get("x-transaction-id").map(|id| id.to_str().unwrap_or_default());
-    if let Some(response) = peers::forward_if_elsewhere(&doors.endpoint, transaction_id, &head, &body).await {
+    if let Some(response) = peers::forward_if_elsewhere(&state.endpoint, transaction_id, &head, &body).await {
         return body.and(response).unwrap_or_else(|error| respond(&head.headers, Err(error), None));
     }
 
@@ -55,8 +56,8 @@ pub async fn graphql(State(doors): State<Doors>, request: HttpRequest) -> Respon
         Incoming::Single(Err(error)) if error.code != Code::NotSupported => Some(StatusCode::BAD_REQUEST),
         _ => None,
     };
-    let exchange = match doors.endpoint.identify(&head.headers).await {
-        Ok(caller) => Exchange { doors: &doors, head: &head, caller, transaction_id },
+    let exchange = match state.endpoint.identify(&head.headers).await {
+        Ok(caller) => Exchange { state: &state, head: &head, caller, transaction_id },
         Err(error) => return respond(&head.headers, Err(error), None),
     };
     match incoming {
@@ -72,7 +73,7 @@ pub async fn graphql(State(doors): State<Doors>, request: HttpRequest) -> Respon
 }
 
 struct Exchange<'a> {
-    doors: &'a Doors,
+    state: &'a AppState,
     head: &'a Parts,
     caller: Caller,
     transaction_id: Option<&'a str>,
@@ -116,7 +117,7 @@ impl Exchange<'_> {
     /// Every refusal comes through here too, so that it dooms the HTTP transaction that it belongs to.
     async fn answer(&self, request: Result<Request, Error>, index: usize) -> Result<String, Error> {
         if let Some(id) = self.transaction_id {
-            let data = self.doors.transactions.send(id, &self.caller, Command::Execute(request)).await?;
+            let data = self.state.held.send(id, &self.caller, Command::Execute(request)).await?;
             return Ok(data_response(&data));
         }
         let headers = &self.head.headers;
@@ -127,7 +128,8 @@ impl Exchange<'_> {
         };
         let request = request?;
         let planned = self.caller.plan(&request)?;
-        OneRequest { caller: &self.caller, request: &request, extras }.respond(&planned).await
+        let manager = &self.state.endpoint.transactions;
+        OneRequest { manager, caller: &self.caller, request: &request, extras }.respond(&planned).await
     }
 }
 

@@ -16,8 +16,8 @@ use ring::hmac;
 use uuid::Uuid;
 
 use super::held::unknown;
+use crate::caller::Caller;
 use crate::endpoint::Endpoint;
-use crate::identity::Caller;
 use crate::outbound;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -34,11 +34,10 @@ const NOT_FORWARDED: [HeaderName; 7] = [
 ];
 
 /// `<random>` alone, or `<random>.<address>.<signature>` among replicas.
-pub fn new_id(caller: &Caller) -> String {
+pub fn new_id(advertised: Option<SocketAddr>, caller: &Caller) -> String {
     // Drawn from a cryptographic generator, and unrelated to the id in the logs.
     let random = Uuid::new_v4().simple().to_string();
-    let Some((address, secret)) = caller.endpoint.advertised.zip(caller.served.secrets.peer.as_deref())
-    else {
+    let Some((address, secret)) = advertised.zip(caller.generation.secrets.peer.as_deref()) else {
         return random;
     };
     let signed = format!("{random}.{}", BASE64.encode(address.to_string()));
@@ -52,13 +51,13 @@ pub async fn forward_if_elsewhere(
     head: &Parts,
     body: &Result<Bytes, Error>,
 ) -> Option<Result<Response, Error>> {
-    let (id, served) = (id?, endpoint.served.load_full());
-    let holder = holder(id, served.secrets.peer.as_deref()?)?;
+    let (id, generation) = (id?, endpoint.generation.load_full());
+    let holder = holder(id, generation.secrets.peer.as_deref()?)?;
     if Some(holder) == endpoint.advertised || head.headers.contains_key(FORWARDED) {
         return None;
     }
     // A body that could not be read goes on as an empty one, which fails there and so dooms the transaction.
-    let patience = served.settings.transactions.max_duration.get() + CONNECT_TIMEOUT;
+    let patience = generation.settings.transactions.max_duration.get() + CONNECT_TIMEOUT;
     Some(forward(holder, head, body.clone().unwrap_or_default(), patience).await)
 }
 

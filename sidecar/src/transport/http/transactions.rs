@@ -12,21 +12,21 @@ use super::peers;
 use crate::identity::header_text;
 use crate::telemetry::metrics;
 use crate::transaction::{Began, SavepointCommand};
-use crate::transport::Doors;
+use crate::transport::AppState;
 use crate::transport::init::Init;
 use crate::transport::request::{isolation_header, parse_json, read_body, savepoint_name};
 use crate::transport::response::{self, refusal};
 
-pub async fn begin(State(doors): State<Doors>, request: HttpRequest) -> Response {
+pub async fn begin(State(state): State<AppState>, request: HttpRequest) -> Response {
     let (head, body) = request.into_parts();
     let began = async {
-        let init = read_init(&head, &read_body(body, &doors.endpoint).await?)?;
-        doors.transactions.refuse_if_full()?;
-        init.begin(&doors.endpoint, &head.headers).await
+        let init = read_init(&head, &read_body(body, &state.endpoint).await?)?;
+        state.held.refuse_if_full()?;
+        init.begin(&state.endpoint, &head.headers).await
     };
     match began.await {
         Ok((caller, Began::New(transaction))) => {
-            response::json(json!({"id": doors.transactions.hold(&caller, transaction)}).to_string())
+            response::json(json!({"id": state.held.hold(&state.endpoint, &caller, transaction)}).to_string())
         }
         Ok((_, Began::Repeat(first))) => {
             let error = first.refusal();
@@ -39,19 +39,19 @@ pub async fn begin(State(doors): State<Doors>, request: HttpRequest) -> Response
 }
 
 pub async fn command(
-    State(doors): State<Doors>,
+    State(state): State<AppState>,
     Path((id, name)): Path<(String, String)>,
     request: HttpRequest,
 ) -> Response {
     let (head, body) = request.into_parts();
-    let body = read_body(body, &doors.endpoint).await;
-    if let Some(response) = peers::forward_if_elsewhere(&doors.endpoint, Some(&id), &head, &body).await {
+    let body = read_body(body, &state.endpoint).await;
+    if let Some(response) = peers::forward_if_elsewhere(&state.endpoint, Some(&id), &head, &body).await {
         return response.unwrap_or_else(|error| refusal(&error));
     }
     // Like an unreadable message on a socket, an unreadable command dooms the transaction.
     let command = read_command(&name, &head, body).unwrap_or_else(|error| Command::Execute(Err(error)));
     let answer =
-        async { doors.transactions.send(&id, &doors.endpoint.identify(&head.headers).await?, command).await };
+        async { state.held.send(&id, &state.endpoint.identify(&head.headers).await?, command).await };
     answer.await.map_or_else(|error| refusal(&error), response::json)
 }
 

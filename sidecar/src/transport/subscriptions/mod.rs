@@ -46,8 +46,9 @@ struct Ending {
 
 pub async fn serve(socket: Socket, endpoint: Arc<Endpoint>, upgrade_headers: HeaderMap, protocol: Protocol) {
     // Holds a shutdown back until the client has been told of it.
-    let _working = endpoint.work.token();
-    let mut session = Session { socket, endpoint, protocol, operations: Operations::default() };
+    let _working = endpoint.shutdown.work.token();
+    let operations = Operations::new(endpoint.transactions.clone());
+    let mut session = Session { socket, endpoint, protocol, operations };
     // What runs only once is boxed, or every idle socket would carry its size.
     let Ending { code, reason } = match Box::pin(session.greet(upgrade_headers)).await {
         Ok(subscriber) => session.run(&subscriber).await,
@@ -95,7 +96,7 @@ impl Session {
         if self.protocol == Protocol::Legacy {
             self.socket.send(self.protocol.keep_alive());
         }
-        Ok(Subscriber::new(caller))
+        Ok(Subscriber::new(self.endpoint.subscriptions.clone(), caller))
     }
 
     async fn run(&mut self, subscriber: &Arc<Subscriber>) -> Ending {
@@ -232,7 +233,7 @@ impl Session {
     }
 
     fn keep_alive_interval(&self) -> Duration {
-        self.endpoint.served.load().settings.subscriptions.keep_alive_interval.get()
+        self.endpoint.generation.load().settings.subscriptions.keep_alive_interval.get()
     }
 }
 

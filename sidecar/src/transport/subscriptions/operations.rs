@@ -11,8 +11,9 @@ use graphql_tx_engine::{Code, Error, OperationKind, PlannedRequest, Request};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::messages::Id;
-use crate::identity::Caller;
+use crate::caller::Caller;
 use crate::live::{Subscriber, Subscription};
+use crate::transaction::TransactionManager;
 use crate::transaction::one_request::{Extras, OneRequest};
 use crate::transport::response::error_body;
 
@@ -30,13 +31,13 @@ pub enum Event {
     Response(String),
 }
 
-#[derive(Default)]
 pub struct Operations {
+    manager: Arc<TransactionManager>,
     running: HashMap<Id, Running>,
     held_bytes: usize,
     subscriptions: SelectAll<BoxStream<'static, (Id, Event)>>,
-    queries: Line,
-    mutations: Line,
+    queries: Queue,
+    mutations: Queue,
 }
 
 struct Running {
@@ -46,9 +47,14 @@ struct Running {
 
 /// Requests in the order sent. One does not begin until it is first polled.
 #[derive(Default)]
-struct Line(VecDeque<(Id, BoxFuture<'static, String>)>);
+struct Queue(VecDeque<(Id, BoxFuture<'static, String>)>);
 
 impl Operations {
+    pub fn new(manager: Arc<TransactionManager>) -> Self {
+        let (running, subscriptions, queries, mutations) = Default::default();
+        Self { manager, running, held_bytes: 0, subscriptions, queries, mutations }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.running.is_empty()
     }
@@ -84,9 +90,9 @@ impl Operations {
             );
             running.subscription = Some(handle);
         } else {
-            let line =
+            let queue =
                 if kind == Some(OperationKind::Query) { &mut self.queries } else { &mut self.mutations };
-            line.0.push_back((id.clone(), respond(caller, request, planned).boxed()));
+            queue.0.push_back((id.clone(), respond(self.manager.clone(), caller, request, planned).boxed()));
         }
         self.held_bytes += bytes;
         self.running.insert(id, running);
@@ -114,8 +120,8 @@ impl Operations {
         match running.subscription {
             Some(subscription) => subscription.abort(),
             None => {
-                for line in [&mut self.queries, &mut self.mutations] {
-                    line.0.retain(|(other, _)| other != id);
+                for queue in [&mut self.queries, &mut self.mutations] {
+                    queue.0.retain(|(other, _)| other != id);
                 }
             }
         }
@@ -149,7 +155,7 @@ impl Operations {
     }
 }
 
-impl Line {
+impl Queue {
     /// Lets the first few run, and takes out one that has finished.
     fn poll(&mut self, at_once: usize, context: &mut Context<'_>) -> Option<(Id, String)> {
         let mut first_few = self.0.iter_mut().take(at_once).enumerate();
@@ -163,9 +169,16 @@ impl Line {
 }
 
 /// Runs in a task of its own, so that a transaction never holds its locks while waiting for a slow reader.
-async fn respond(caller: Caller, request: Request, planned: PlannedRequest) -> String {
+async fn respond(
+    manager: Arc<TransactionManager>,
+    caller: Caller,
+    request: Request,
+    planned: PlannedRequest,
+) -> String {
     let task = AbortOnDropHandle::new(tokio::spawn(async move {
-        OneRequest { caller: &caller, request: &request, extras: Extras::default() }.respond(&planned).await
+        OneRequest { manager: &manager, caller: &caller, request: &request, extras: Extras::default() }
+            .respond(&planned)
+            .await
     }));
     let result =
         task.await.unwrap_or_else(|_| Err(Error::new(Code::OutcomeUnknown, "the operation broke off")));

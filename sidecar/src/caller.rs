@@ -1,35 +1,19 @@
-//! What the later steps of a request know of it: who asks, and the state of the endpoint that it runs against.
+//! What the later steps of a request know of it: who asks, and the generation that it runs against.
 
 use std::sync::Arc;
 
-use axum::http::HeaderMap;
 use graphql_tx_config::Settings;
 use graphql_tx_engine::{Api, Error, PlannedRequest, Request, Session};
 
-use super::Identity;
-use crate::endpoint::{Endpoint, Served};
+use crate::generation::Generation;
+use crate::identity::Identity;
 use crate::telemetry::TraceContext;
 
 #[derive(Clone)]
 pub struct Caller {
-    pub endpoint: Arc<Endpoint>,
-    pub served: Arc<Served>,
+    pub generation: Arc<Generation>,
     pub identity: Identity,
     pub trace: TraceContext,
-}
-
-impl Endpoint {
-    pub async fn identify(self: &Arc<Self>, headers: &HeaderMap) -> Result<Caller, Error> {
-        let mut served = self.served.load_full();
-        if served.api.is_err() {
-            // A request that comes just after start-up waits for the schema instead of failing.
-            _ = tokio::time::timeout(served.settings.pool.acquire_timeout.get(), self.started.cancelled())
-                .await;
-            served = self.served.load_full();
-        }
-        let identity = served.authenticator.identify(headers).await?;
-        Ok(Caller { endpoint: self.clone(), served, identity, trace: TraceContext::from_headers(headers) })
-    }
 }
 
 impl Caller {
@@ -38,11 +22,11 @@ impl Caller {
     }
 
     pub fn settings(&self) -> &Settings {
-        &self.served.settings
+        &self.generation.settings
     }
 
     pub fn api(&self) -> Result<&Api, Error> {
-        self.served.api.as_deref().map_err(Error::clone)
+        self.generation.api.as_deref().map_err(Error::clone)
     }
 
     pub fn plan(&self, request: &Request) -> Result<PlannedRequest, Error> {

@@ -1,5 +1,5 @@
-//! A guess at whom a commit concerns: those whose values or result share a word with it, as an id would.
-//! It decides only who is looked at first, so a wrong guess costs time and never an update.
+//! The words, such as ids, that a commit or a subscription holds. Subscriptions that share a word with a commit
+//! are refreshed first. Only the order depends on it, so a wrong match costs time and never an update.
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
@@ -11,11 +11,11 @@ const MAX_TEXT_BYTES: usize = 512;
 
 /// The hashes of some words.
 #[derive(Clone, Default)]
-pub struct Clues(Vec<u32>);
+pub struct Keywords(Vec<u32>);
 
-impl Clues {
+impl Keywords {
     /// Adds the words of a value or of JSON, apart from its keys.
-    pub(super) fn note(&mut self, text: &str) {
+    pub fn note(&mut self, text: &str) {
         let is_separator = |character: char| !character.is_alphanumeric() && !"-_.@".contains(character);
         let mut rest = &text[..text.floor_char_boundary(MAX_TEXT_BYTES)];
         while self.0.len() < MAX_WORDS && !rest.is_empty() {
@@ -43,7 +43,7 @@ impl Clues {
     }
 
     /// Up to `most` of the candidates that share a word with these, those with the rarest word first.
-    pub(super) fn suspects<'a, T: Copy>(
+    pub fn best_matches<'a, T: Copy>(
         &self,
         candidates: impl Iterator<Item = (T, &'a Self)>,
         most: usize,
@@ -61,47 +61,48 @@ impl Clues {
         by_word.into_iter().flatten().take(most).collect()
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
     /// The same database, noting what is sent to it and what it answers.
-    pub fn gathering(&mut self, database: impl Database) -> impl Database {
-        Gathering { clues: self, database }
+    pub fn collecting(&mut self, database: impl Database) -> impl Database {
+        Collecting { keywords: self, database }
     }
 }
 
-struct Gathering<'a, D> {
-    clues: &'a mut Clues,
+struct Collecting<'a, D> {
+    keywords: &'a mut Keywords,
     database: D,
 }
 
-impl<D: Database> Database for Gathering<'_, D> {
+impl<D: Database> Database for Collecting<'_, D> {
     async fn fetch(&mut self, statement: &Statement) -> Result<Option<String>, Error> {
-        self.database.fetch(statement).await.inspect(|answer| self.clues.note_exchange(statement, answer))
+        self.database.fetch(statement).await.inspect(|answer| self.keywords.note_exchange(statement, answer))
     }
 
     async fn fetch_unrestricted(&mut self, statement: &Statement) -> Result<Option<String>, Error> {
         let answer = self.database.fetch_unrestricted(statement).await;
-        answer.inspect(|answer| self.clues.note_exchange(statement, answer))
+        answer.inspect(|answer| self.keywords.note_exchange(statement, answer))
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::Clues;
+    use super::Keywords;
 
-    fn clues(text: &str) -> Clues {
-        let mut clues = Clues::default();
-        clues.note(text);
-        clues
+    fn keywords(text: &str) -> Keywords {
+        let mut keywords = Keywords::default();
+        keywords.note(text);
+        keywords
     }
 
     #[test]
     fn a_rare_word_counts_and_a_key_or_a_common_word_does_not() {
-        let results: Vec<_> = (0..50).map(|id| clues(&format!(r#"{{"id":{id},"state":"open"}}"#))).collect();
-        let suspects = |commit: &str| clues(commit).suspects(results.iter().enumerate(), 10);
-        assert_eq!(suspects(r#"{"7","42"} open"#), [7, 42]);
-        assert_eq!(suspects("id state 420 größe"), [0; 0]);
+        let results: Vec<_> =
+            (0..50).map(|id| keywords(&format!(r#"{{"id":{id},"state":"open"}}"#))).collect();
+        let best_matches = |commit: &str| keywords(commit).best_matches(results.iter().enumerate(), 10);
+        assert_eq!(best_matches(r#"{"7","42"} open"#), [7, 42]);
+        assert_eq!(best_matches("id state 420 größe"), [0; 0]);
     }
 }
