@@ -198,6 +198,11 @@ impl Findings<'_> {
             self.not_configured()
         } else if let Some((pod, error)) = refused {
             no("ReloadFailed", format!("the pod {pod} keeps its old files: {error}"))
+        } else if let Some((pod, answer)) = self.answers().find(|(_, it)| !it.failing_tasks.is_empty()) {
+            no(
+                "TaskFailing",
+                format!("in the pod {pod}, these have panicked: {}", answer.failing_tasks.join(", ")),
+            )
         } else if let Some(pods) = pods(&|pod| pod.stale && !pod.replica) {
             no("RestartNeeded", format!("{pods} must be restarted to match the spec{hindrance}"))
         } else if let Some(pods) = pods(&|pod| pod.stale) {

@@ -16,6 +16,10 @@ pub struct SidecarStatus {
     pub database_max_connections: Option<u32>,
     /// Entries of the metadata or the settings that do not fit the database.
     pub problems: Vec<String>,
+    /// The time zone of the sidecar's sessions with Postgres.
+    pub time_zone: Option<String>,
+    /// Background tasks that have panicked in the last ten minutes, and were started again.
+    pub failing_tasks: Vec<String>,
     pub open_transactions: u32,
     /// The endpoint's prepared transactions. Every replica reports the same ones.
     pub in_doubt_transactions: u32,

@@ -11,11 +11,11 @@ use tokio::task::{LocalSet, spawn_local};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
+use crate::endpoint::Endpoint;
 use crate::endpoint::reload::Reloader;
-use crate::endpoint::{Endpoint, upkeep};
 use crate::inputs::flags::ServeFlags;
+use crate::telemetry;
 use crate::transport::{self, ops};
-use crate::{hooks, telemetry};
 
 /// After the drain deadline, how long rollbacks, commits under way and last replies may take.
 const LAST_WORDS: Duration = Duration::from_secs(2);
@@ -46,15 +46,7 @@ async fn serve(flags: ServeFlags) -> Result<(), String> {
     // On this thread, which serves no request: a large schema then holds up nothing, and it is built in the
     // memory that reading its metadata has just freed.
     spawn_local(reloader.run(endpoint.clone()));
-    tokio::spawn(upkeep::run(endpoint.clone()));
-    let commits = &endpoint.transactions.commits;
-    tokio::spawn(hooks::delivery::run(
-        endpoint.generation.clone(),
-        endpoint.store.clone(),
-        commits.listen(),
-        endpoint.shutdown.clone(),
-    ));
-    tokio::spawn(endpoint.subscriptions.clone().run(commits.listen()));
+    endpoint.spawn_tasks();
     let drained = CancellationToken::new();
     let server = axum::serve(listener, transport::router(endpoint.clone()));
     let server = tokio::spawn(server.with_graceful_shutdown(drained.clone().cancelled_owned()).into_future());

@@ -15,8 +15,10 @@ use graphql_tx_engine::Error;
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
+use crate::background::Supervisor;
 use crate::caller::Caller;
 use crate::generation::{CurrentGeneration, Generation};
+use crate::hooks::delivery;
 use crate::live::Subscriptions;
 use crate::shutdown::Shutdown;
 use crate::store::Store;
@@ -30,6 +32,7 @@ pub struct Endpoint {
     /// Cancelled once the first attempt to load the schema has ended, either way.
     pub started: CancellationToken,
     pub shutdown: Shutdown,
+    pub supervisor: Supervisor,
     pub store: Arc<Store>,
     pub transactions: Arc<TransactionManager>,
     pub subscriptions: Arc<Subscriptions>,
@@ -49,17 +52,45 @@ impl Endpoint {
     pub fn new(name: String, advertised: Option<SocketAddr>, generation: Generation) -> Arc<Self> {
         let generation = Arc::new(ArcSwap::from_pointee(generation));
         let (store, shutdown) = (Arc::new(Store::new(name)), Shutdown::default());
+        let supervisor = Supervisor::default();
         Arc::new(Self {
             advertised,
             started: CancellationToken::new(),
             transactions: TransactionManager::new(store.clone(), shutdown.clone()),
-            subscriptions: Subscriptions::new(generation.clone()),
+            subscriptions: Subscriptions::new(generation.clone(), supervisor.clone()),
+            supervisor,
             generation,
             shutdown,
             store,
             sockets: AtomicUsize::new(0),
             health: Mutex::default(),
         })
+    }
+
+    /// Starts every background task but the reloader.
+    pub fn spawn_tasks(self: &Arc<Self>) {
+        self.supervise("upkeep", upkeep::run);
+        self.supervise("subscriptions", |it| it.subscriptions.clone().run(it.transactions.commits.listen()));
+        self.supervise("hook delivery", |it| {
+            let commits = it.transactions.commits.listen();
+            delivery::run(it.generation.clone(), it.store.clone(), commits, it.shutdown.clone())
+        });
+    }
+
+    fn supervise<Task>(self: &Arc<Self>, name: &'static str, task: fn(Arc<Self>) -> Task)
+    where
+        Task: Future<Output = ()> + Send + 'static,
+    {
+        let endpoint = self.clone();
+        tokio::spawn(self.supervisor.clone().run(name, move || task(endpoint.clone())));
+    }
+
+    pub fn status(&self) -> SidecarStatus {
+        SidecarStatus {
+            open_transactions: self.transactions.open.list().len() as u32,
+            failing_tasks: self.supervisor.failing(),
+            ..self.health.lock().status.clone()
+        }
     }
 
     pub fn name(&self) -> &str {

@@ -49,13 +49,21 @@ impl Reloader {
     }
 
     pub async fn run(mut self, endpoint: Arc<Endpoint>) {
+        while endpoint.supervisor.catch_panic("reload", self.watch(&endpoint)).await.is_none() {
+            // The panic may have lost an edit, so the files are read again.
+            self.read.push(None);
+            endpoint.started.cancel();
+        }
+    }
+
+    async fn watch(&mut self, endpoint: &Endpoint) {
         let mut next_poll = Instant::now();
         loop {
-            let edited = self.reread_if_edited(&endpoint);
+            let edited = self.reread_if_edited(endpoint);
             if edited.is_some() || Instant::now() >= next_poll {
                 let generation = edited.unwrap_or_else(|| Generation::clone(&endpoint.generation.load()));
                 let interval = generation.settings.schema_poll_interval.get();
-                let reachable = self.publish(&endpoint, generation).await;
+                let reachable = self.publish(endpoint, generation).await;
                 next_poll = Instant::now() + if reachable { interval } else { TICK };
             }
             endpoint.started.cancel();

@@ -68,7 +68,9 @@ impl Membership {
         let group = groups.entry(key).or_insert_with_key(|key| {
             let group = Group { key: key.clone(), api, cohorts: Mutex::default(), woken: Notify::new() };
             let group = Arc::new(group);
-            tokio::spawn(group.clone().run(subscriptions.clone()));
+            let (supervisor, task) =
+                (subscriptions.supervisor.clone(), (group.clone(), subscriptions.clone()));
+            tokio::spawn(supervisor.run("subscription group", move || task.0.clone().run(task.1.clone())));
             group
         });
         let mailbox = Arc::<Mailbox>::default();
@@ -109,6 +111,8 @@ impl Group {
         let permits = subscriptions.permits(settings.pool.max_connections);
         let mut next_poll = Instant::now() + interval;
         let mut broken_since = None;
+        // After a restart, the cohorts of the batch that was under way still wait for their results.
+        self.cohorts.lock().start_round(&Keywords::default());
         while !self.end_if_empty(&subscriptions) {
             if Instant::now() >= next_poll {
                 next_poll = Instant::now() + interval;

@@ -20,6 +20,7 @@ use parking_lot::Mutex;
 pub use subscription::{Subscriber, Subscription};
 use tokio::sync::Semaphore;
 
+use crate::background::Supervisor;
 use crate::commits::{Commit, CommitListener, Keywords};
 use crate::generation::CurrentGeneration;
 
@@ -32,6 +33,7 @@ const POOL_SHARE: u32 = 5;
 
 pub struct Subscriptions {
     generation: CurrentGeneration,
+    supervisor: Supervisor,
     groups: Mutex<HashMap<Key, Arc<Group>>>,
     running: AtomicUsize,
     /// Limits how many groups refresh at once. It is kept with its size, which a reload can change.
@@ -39,8 +41,14 @@ pub struct Subscriptions {
 }
 
 impl Subscriptions {
-    pub fn new(generation: CurrentGeneration) -> Arc<Self> {
-        Arc::new(Self { generation, groups: Mutex::default(), running: 0.into(), permits: Mutex::default() })
+    pub fn new(generation: CurrentGeneration, supervisor: Supervisor) -> Arc<Self> {
+        Arc::new(Self {
+            generation,
+            supervisor,
+            groups: Mutex::default(),
+            running: 0.into(),
+            permits: Mutex::default(),
+        })
     }
 
     pub fn running(&self) -> usize {

@@ -38,6 +38,7 @@ pub struct Gauges {
     pub database_up: bool,
     pub metadata_problems: usize,
     pub reload_failed: bool,
+    pub failing_tasks: usize,
 }
 
 struct Totals {
@@ -143,6 +144,11 @@ fn register_gauges(registry: &mut Registry, gauges: &Gauges) {
         ("database_up", "1 if the last look at Postgres succeeded", gauges.database_up.into()),
         ("metadata_problems", "Entries that do not fit the database", gauges.metadata_problems),
         ("reload_failed", "1 if the newest files were refused", gauges.reload_failed.into()),
+        (
+            "failing_tasks",
+            "Background tasks that have panicked in the last ten minutes",
+            gauges.failing_tasks,
+        ),
     ] {
         registry.register(name, help, ConstGauge::new(count as i64));
     }

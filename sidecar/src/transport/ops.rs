@@ -35,8 +35,7 @@ async fn ready(State(endpoint): State<Arc<Endpoint>>) -> (StatusCode, String) {
 }
 
 async fn status(State(endpoint): State<Arc<Endpoint>>) -> Json<SidecarStatus> {
-    let open_transactions = endpoint.transactions.open.list().len() as u32;
-    Json(SidecarStatus { open_transactions, ..endpoint.health.lock().status.clone() })
+    Json(endpoint.status())
 }
 
 async fn render_metrics(State(endpoint): State<Arc<Endpoint>>) -> impl IntoResponse {
@@ -59,6 +58,7 @@ async fn render_metrics(State(endpoint): State<Arc<Endpoint>>) -> impl IntoRespo
         sockets: endpoint.sockets.load(Ordering::Relaxed),
         database_up: health.status.database_reachable,
         metadata_problems: health.status.problems.len(),
+        failing_tasks: endpoint.supervisor.failing().len(),
         reload_failed: health.status.reload_error.is_some(),
     };
     ([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], metrics::render(&gauges))

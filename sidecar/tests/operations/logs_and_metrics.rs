@@ -83,6 +83,7 @@ async fn metrics_count_outcomes_and_show_live_state() {
         ("transactions_open", 1.0),
         ("database_up", 1.0),
         ("reload_failed", 0.0),
+        ("failing_tasks", 0.0),
     ] {
         assert_eq!(sidecar.metric(&format!("graphql_tx_{series}")).await, Some(expected), "{series}");
     }

@@ -91,6 +91,15 @@ fn a_refused_reload_is_told_apart_from_a_slow_one() {
 }
 
 #[test]
+fn a_background_task_that_panics_shows() {
+    let failing = pod("{}", "a", |_, answer| answer.failing_tasks = vec!["reload".into()]);
+    assert_eq!(
+        says("{}", &[failing], "PodsUpToDate"),
+        "False TaskFailing: in the pod a, these have panicked: reload"
+    );
+}
+
+#[test]
 fn a_long_message_is_cut_between_characters() {
     let pods = [pod("{}", "a", |_, answer| answer.problems = vec!["größe".repeat(50); 100])];
     let message = says("{}", &pods, "MetadataConsistent");
