@@ -310,6 +310,15 @@ spec:
                   rule: '!(has(self.user) && has(self.userSecretRef))'
                 - message: give name or nameSecretRef, not both
                   rule: '!(has(self.name) && has(self.nameSecretRef))'
+              dateOrder:
+                description: How Postgres reads a date such as 03/04/2025. Unset, it is the order of the database's `DateStyle`.
+                enum:
+                - DMY
+                - MDY
+                - YMD
+                - null
+                nullable: true
+                type: string
               env:
                 default: []
                 description: More variables for the container, such as `OTEL_EXPORTER_OTLP_ENDPOINT`.
@@ -1382,6 +1391,10 @@ spec:
                     pattern: ^([0-9]+(ms|s|m|h|d))+$
                     type: string
                 type: object
+              timeZone:
+                description: The time zone of the sessions with Postgres, such as `UTC` or `Asia/Tokyo`. Unset, it is the database's own.
+                nullable: true
+                type: string
               transactions:
                 default:
                   idleTimeout: 30s

@@ -17,6 +17,12 @@ pub struct Settings {
     pub stringify_numeric_types: bool,
     /// Let a role call a query function whenever it may select from the table that the function returns.
     pub infer_function_permissions: bool,
+    /// The time zone of the sessions with Postgres, such as `UTC` or `Asia/Tokyo`. Unset, it is the database's own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub time_zone: Option<String>,
+    /// How Postgres reads a date such as 03/04/2025. Unset, it is the order of the database's `DateStyle`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub date_order: Option<DateOrder>,
     /// Connections to Postgres.
     pub pool: Pool,
     /// Deadlines and retries.
@@ -50,6 +56,8 @@ impl Default for Settings {
             schema_poll_interval: Duration::seconds(1),
             stringify_numeric_types: false,
             infer_function_permissions: true,
+            time_zone: None,
+            date_order: None,
             pool: Pool::default(),
             transactions: Transactions::default(),
             two_phase_commit: TwoPhaseCommit::default(),
@@ -62,6 +70,28 @@ impl Default for Settings {
             cors: Cors::default(),
             limits: Limits::default(),
             console: Console::default(),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "UPPERCASE")]
+pub enum DateOrder {
+    #[serde(alias = "dmy")]
+    Dmy,
+    #[serde(alias = "mdy")]
+    Mdy,
+    #[serde(alias = "ymd")]
+    Ymd,
+}
+
+impl DateOrder {
+    /// As Postgres's `DateStyle` spells it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Dmy => "DMY",
+            Self::Mdy => "MDY",
+            Self::Ymd => "YMD",
         }
     }
 }
@@ -85,6 +115,12 @@ impl Pool {
     pub fn max_held(&self) -> u32 {
         let reserved = (self.max_connections / 5).max(1);
         self.max_connections.saturating_sub(reserved).max(1)
+    }
+
+    /// How many connections may be in transactions that write, interactive ones included. The last is kept for
+    /// reads, unless one-request mutations would then have none of their own.
+    pub fn max_writing(&self) -> u32 {
+        (self.max_for_clients() - 1).max(self.max_held() + 1)
     }
 
     /// Connections for clients. A pool of one gets a second, or a transaction would starve the rest.

@@ -67,6 +67,13 @@ impl Settings {
             }
         }
 
+        if self
+            .time_zone
+            .as_ref()
+            .is_some_and(|zone| zone.trim().is_empty() || zone.contains(char::is_control))
+        {
+            return Err(InvalidSettings::new("timeZone", "must name a time zone, such as UTC or Asia/Tokyo"));
+        }
         if self.auth.unauthorized_role.as_deref() == Some("admin") {
             return Err(InvalidSettings::new("auth.unauthorizedRole", "cannot be admin"));
         }

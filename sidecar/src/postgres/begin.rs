@@ -3,34 +3,9 @@
 use std::time::Duration;
 
 use graphql_tx_engine::quote_literal;
-use serde::Deserialize;
 
+use super::Isolation;
 use super::backend::{BACKSTOP_MARGIN, milliseconds};
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Isolation {
-    #[default]
-    ReadCommitted,
-    RepeatableRead,
-    Serializable,
-}
-
-impl Isolation {
-    /// By its name in `@isolation(level: ...)`.
-    pub fn of_directive(level: &str) -> Option<Self> {
-        let levels = [Self::ReadCommitted, Self::RepeatableRead, Self::Serializable];
-        levels.into_iter().find(|known| known.name().replace('-', "_").eq_ignore_ascii_case(level))
-    }
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::ReadCommitted => "read-committed",
-            Self::RepeatableRead => "repeatable-read",
-            Self::Serializable => "serializable",
-        }
-    }
-}
 
 /// Everything that is sent with BEGIN, in one round trip.
 #[derive(Default)]

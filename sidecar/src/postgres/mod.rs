@@ -4,11 +4,13 @@ mod backend;
 mod begin;
 mod connection;
 mod errors;
+mod isolation;
 mod pool;
 mod target;
 
-pub use begin::{Begin, Isolation};
+pub use begin::Begin;
 pub use connection::Connection;
+pub use isolation::Isolation;
 pub use pool::{Autocommit, Lane, Postgres};
 pub use target::{Target, TargetParts};
 

@@ -116,6 +116,10 @@ impl Key {
         }
     }
 
+    pub fn needs_writing() -> Error {
+        Error::new(Code::BadRequest, "a read-only transaction cannot record an idempotency key")
+    }
+
     pub fn in_use() -> Error {
         Error::new(Code::LockTimeout, "another transaction with this idempotency key is still running")
     }

@@ -11,7 +11,7 @@ use super::{Registration, SavepointCommand};
 use crate::caller::Caller;
 use crate::commits::Keywords;
 use crate::hooks;
-use crate::postgres::Connection;
+use crate::postgres::{Connection, Isolation};
 use crate::store::idempotency::Key;
 use crate::store::outbox;
 use crate::telemetry::{self, Step, metrics};
@@ -28,6 +28,7 @@ pub(super) struct Active {
     pub connection: Connection,
     pub registration: Registration,
     pub key: Option<Key>,
+    pub isolation: Isolation,
     pub read_only: bool,
     pub pending: Pending,
 }
@@ -57,6 +58,7 @@ impl Active {
         if kind == OperationKind::Subscription {
             return Err(Error::new(Code::NotSupported, "a subscription cannot run inside a transaction"));
         }
+        self.isolation.must_provide(operation.isolation().and_then(Isolation::named))?;
         if operation.needs() == Needs::Nothing {
             // Postgres must hear from us as often as we hear from the client, or its backstop fires.
             self.connection.ping().await?;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use graphql_tx_config::Transactions;
-use graphql_tx_engine::{Code, Error};
+use graphql_tx_engine::Error;
 use tokio::time::Instant;
 use tracing::Instrument;
 
@@ -36,10 +36,7 @@ impl Transaction {
         manager.shutdown.refuse_if_draining()?;
         caller.api()?;
         if options.read_only == Some(true) && key.is_some() {
-            return Err(Error::new(
-                Code::BadRequest,
-                "a read-only transaction cannot record an idempotency key",
-            ));
+            return Err(Key::needs_writing());
         }
         let registration = Registration::start(manager, &caller, options.isolation.unwrap_or_default());
         Self::begin_registered(caller, Lane::Held, options, key, registration).await
@@ -85,7 +82,15 @@ impl Transaction {
         };
         registration.list(&caller, isolation, connection.pid());
         let watchdog = Watchdog::new(&deadlines, caller.identity.expires_at, registration.interrupt.clone());
-        let active = Active { caller, connection, registration, key, read_only, pending: Pending::default() };
+        let active = Active {
+            caller,
+            connection,
+            registration,
+            key,
+            isolation,
+            read_only,
+            pending: Pending::default(),
+        };
         Ok(Began::New(Self { watchdog, state: State::Running(Box::new(active)) }))
     }
 }

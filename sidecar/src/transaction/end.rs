@@ -10,7 +10,7 @@ use uuid::Uuid;
 
 use super::{Active, State, Transaction, aborted_by, two_phase};
 use crate::commits::Commit;
-use crate::store::idempotency::{Claim, Key};
+use crate::store::idempotency::{Claim, FirstUse, Key};
 use crate::store::prepared;
 use crate::telemetry::{self, Outcome, Step};
 
@@ -30,8 +30,19 @@ impl Transaction {
         }
     }
 
+    /// Commits a transaction whose client has had each result as it went. A key that is given only now is
+    /// honoured too: if it has been used, this transaction is rolled back.
+    pub async fn commit_interactive(mut self, key: Option<&str>) -> Result<(), Error> {
+        if let (Some(key), State::Running(active)) = (key, &mut self.state) {
+            let first_use = self.watchdog.guard(active.adopt_key(key)).await.flatten();
+            self.or_roll_back(first_use.and_then(|first| first.map_or(Ok(()), |it| Err(it.refusal()))))
+                .await?;
+        }
+        self.commit(None).await
+    }
+
     /// `response` is what a repeat with the same idempotency key will get.
-    pub async fn commit(mut self, response: Option<&str>) -> Result<(), Error> {
+    pub(super) async fn commit(mut self, response: Option<&str>) -> Result<(), Error> {
         if let State::Running(active) = &mut self.state {
             let result = self.watchdog.guard(active.before_end(response)).await;
             self.or_roll_back(result.flatten()).await?;
@@ -42,7 +53,7 @@ impl Transaction {
 
     /// Ends the first phase. `output` is what the commit will return. A key that is given only now finds
     /// an earlier prepare as well, and that one's id is then returned.
-    pub async fn prepare(mut self, output: &str, key: Option<Key>) -> Result<Uuid, Error> {
+    pub(super) async fn prepare(mut self, output: &str, key: Option<&str>) -> Result<Uuid, Error> {
         if let State::Running(active) = &mut self.state {
             let result = self.watchdog.guard(active.before_prepare(output, key)).await;
             if let Some(earlier) = self.or_roll_back(result.flatten()).await? {
@@ -55,13 +66,7 @@ impl Transaction {
     }
 
     /// Prepares a transaction whose client has had each result as it went, so that the commit returns none.
-    pub async fn prepare_interactive(mut self, key: Option<&str>) -> Result<Uuid, Error> {
-        let scoped = |key| {
-            let active = self.state.running()?;
-            active.registration.manager.key(&active.caller, key, None)
-        };
-        let key = key.map(scoped).transpose();
-        let key = self.or_roll_back(key).await?;
+    pub async fn prepare_interactive(self, key: Option<&str>) -> Result<Uuid, Error> {
         self.prepare("{}", key).await
     }
 
@@ -97,8 +102,32 @@ impl Active {
         Ok(())
     }
 
+    /// Claims a key that comes with the ending. Returns the key's first use, if this is a repeat.
+    async fn adopt_key(&mut self, text: &str) -> Result<Option<FirstUse>, Error> {
+        let (manager, postgres) =
+            (self.registration.manager.clone(), self.caller.generation.postgres.clone());
+        let key = manager.key(&self.caller, text, None)?;
+        match &self.key {
+            Some(ours) if *ours == key => return Ok(None),
+            Some(_) => {
+                return Err(Error::new(
+                    Code::BadRequest,
+                    "this transaction already has another idempotency key",
+                ));
+            }
+            None if self.read_only => return Err(Key::needs_writing()),
+            None => manager.store.ensure(&postgres).await?,
+        }
+        let id = self.registration.id;
+        if key.claim(&mut self.database(), id).await? == Claim::Taken {
+            return key.first_use(&mut postgres.control().await?).await?.ok_or_else(Key::in_use).map(Some);
+        }
+        self.key = Some(key);
+        Ok(None)
+    }
+
     /// Returns the id of an earlier prepare with the same key, if there is one.
-    async fn before_prepare(&mut self, output: &str, key: Option<Key>) -> Result<Option<Uuid>, Error> {
+    async fn before_prepare(&mut self, output: &str, key: Option<&str>) -> Result<Option<Uuid>, Error> {
         let (caller, id) = (self.caller.clone(), self.registration.id);
         let manager = self.registration.manager.clone();
         let settings = &caller.settings().two_phase_commit;
@@ -110,21 +139,10 @@ impl Active {
             ));
         }
         manager.store.ensure(&caller.generation.postgres).await?;
-        if let Some(key) = key.filter(|key| self.key.as_ref() != Some(key)) {
-            if self.key.is_some() {
-                return Err(Error::new(
-                    Code::BadRequest,
-                    "this transaction already has another idempotency key",
-                ));
-            }
-            if key.claim(&mut self.database(), id).await? == Claim::Taken {
-                return match key.first_use(&mut caller.generation.postgres.control().await?).await? {
-                    Some(first) if first.was_prepared() => Ok(Some(first.transaction_id)),
-                    Some(first) => Err(first.refusal()),
-                    None => Err(Key::in_use()),
-                };
-            }
-            self.key = Some(key);
+        if let Some(key) = key
+            && let Some(first) = self.adopt_key(key).await?
+        {
+            return if first.was_prepared() { Ok(Some(first.transaction_id)) } else { Err(first.refusal()) };
         }
         self.before_end(Some(&id.to_string())).await?;
         prepared::enlist(&mut self.database(), &manager.store.endpoint, id, settings.max_prepared).await?;

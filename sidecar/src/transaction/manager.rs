@@ -7,8 +7,9 @@ use graphql_tx_engine::{Error, Request};
 use super::OpenTransactions;
 use crate::caller::Caller;
 use crate::commits::CommitFeed;
+use crate::postgres::Lane;
 use crate::shutdown::Shutdown;
-use crate::store::idempotency::Key;
+use crate::store::idempotency::{FirstUse, Key};
 use crate::store::{Owner, Store};
 
 pub struct TransactionManager {
@@ -21,6 +22,17 @@ pub struct TransactionManager {
 impl TransactionManager {
     pub fn new(store: Arc<Store>, shutdown: Shutdown) -> Arc<Self> {
         Arc::new(Self { open: OpenTransactions::default(), commits: CommitFeed::default(), store, shutdown })
+    }
+
+    /// The committed or prepared transaction that used this key, given with `init` or with an ending.
+    pub async fn first_use_of(&self, caller: &Caller, key: &str) -> Result<Option<FirstUse>, Error> {
+        self.first_use(caller, &self.key(caller, key, None)?).await
+    }
+
+    pub(super) async fn first_use(&self, caller: &Caller, key: &Key) -> Result<Option<FirstUse>, Error> {
+        let postgres = &caller.generation.postgres;
+        self.store.ensure(postgres).await?;
+        key.first_use(&mut postgres.connection(Lane::Plain).await?).await
     }
 
     /// Scopes a client's idempotency key to its identity, and to its request if it is the only one.

@@ -20,6 +20,7 @@ pub use options::Options;
 use watchdog::Watchdog;
 
 use crate::caller::Caller;
+use crate::postgres::Isolation;
 
 pub struct Transaction {
     watchdog: Watchdog,
@@ -108,6 +109,11 @@ impl Transaction {
             State::Running(_) => None,
             State::Doomed(_, cause) | State::RolledBack(cause) => Some(aborted_by(cause)),
         }
+    }
+
+    /// Refuses an isolation level, asked for after the start, that is stricter than the one in force.
+    pub fn check_isolation(&mut self, asked: Option<Isolation>) -> Result<(), Error> {
+        self.state.running().map_or(Ok(()), |active| active.isolation.must_provide(asked))
     }
 
     /// Whether it has already let go of its connection and its locks.

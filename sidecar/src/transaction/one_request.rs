@@ -9,7 +9,7 @@ use uuid::Uuid;
 use super::{Began, Options, Registration, Transaction, TransactionManager, read};
 use crate::caller::Caller;
 use crate::postgres::{Isolation, Lane};
-use crate::store::idempotency::{FirstUse, Key};
+use crate::store::idempotency::FirstUse;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(4);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
@@ -76,7 +76,10 @@ impl OneRequest<'_> {
         let mut first_registration = None;
         let mut changed = None;
         if operation.has_before_hooks() {
-            if let Some(first) = Box::pin(self.first_use(key.as_ref())).await? {
+            // A repeat is answered ahead of the hooks, which might refuse a write that they have already seen.
+            if let Some(key) = &key
+                && let Some(first) = Box::pin(self.manager.first_use(self.caller, key)).await?
+            {
                 return ending.repeat(first);
             }
             changed = Some(
@@ -109,14 +112,6 @@ impl OneRequest<'_> {
         with_retries(self.caller, attempt).await
     }
 
-    /// Runs ahead of the before hooks, which might refuse a write that they have already seen.
-    async fn first_use(self, key: Option<&Key>) -> Result<Option<FirstUse>, Error> {
-        let Some(key) = key else { return Ok(None) };
-        let postgres = &self.caller.generation.postgres;
-        self.manager.store.ensure(postgres).await?;
-        key.first_use(&mut postgres.connection(Lane::Plain).await?).await
-    }
-
     /// The hooks are called once for all attempts, and before a connection is taken.
     async fn call_before_hooks(
         self,
@@ -133,7 +128,7 @@ impl OneRequest<'_> {
     }
 
     fn isolation(self, operation: &Operation) -> Option<Isolation> {
-        operation.isolation().and_then(Isolation::of_directive).or(self.extras.isolation)
+        operation.isolation().and_then(Isolation::named).or(self.extras.isolation)
     }
 }
 

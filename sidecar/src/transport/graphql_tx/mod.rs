@@ -153,7 +153,7 @@ impl Session {
                 socket.while_open(Box::pin(prepare)).await?.map(Replies::prepared)
             }
             (Command::Commit, None) => socket
-                .while_open(Box::pin(transaction.commit(None)))
+                .while_open(Box::pin(transaction.commit_interactive(None)))
                 .await?
                 .map(|()| replies.close(COMMITTED)),
             (ending, refusal) => {

@@ -138,7 +138,9 @@ async fn serve(mut transaction: Transaction, mut inbox: mpsc::Receiver<Envelope>
 
 async fn end(transaction: Transaction, command: Command) -> Result<String, Error> {
     let body = match command {
-        Command::Commit => transaction.commit(None).await.map(|()| json!({"outcome": "committed"}))?,
+        Command::Commit => {
+            transaction.commit_interactive(None).await.map(|()| json!({"outcome": "committed"}))?
+        }
         Command::Prepare { idempotency_key } => {
             let id = transaction.prepare_interactive(idempotency_key.as_deref()).await?;
             json!({"outcome": "prepared", "transaction_id": id})
