@@ -54,6 +54,9 @@ impl Pooler {
     }
 
     /// In raw mode, with no failover and no health checks. `settings` are lines of pgpool.conf.
+    ///
+    /// It looks like Postgres: it announces the true process id and passes start-up options on. Yet for an INSERT or
+    /// DELETE that is prepared outside a transaction it sends a BEGIN of its own, and never a COMMIT.
     pub fn pgpool(server: &Arc<Server>, target_port: u16, settings: &[&str]) -> Self {
         let (port, folder) = (free_port(), server.folder.display());
         let (file, no_admins) = (format!("pgpool-{port}.conf"), format!("pcp-{port}.conf"));
