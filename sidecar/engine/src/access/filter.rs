@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
+use crate::ir::values::{Codec, as_list, describe};
 use crate::ir::{Expr, Filter, Param, Rows};
-use crate::metadata::parse;
-use crate::model::{Kind, Model, PgType};
-use crate::operators::{self, Operand, Operator};
-use crate::values::{Codec, as_list, describe};
+use crate::model::metadata::parse;
+use crate::model::operators::{self, Operand, Operator};
+use crate::model::{Model, PgType, TypeKind};
 
 pub(crate) struct FilterReader<'a> {
     pub model: &'a Model,
@@ -87,7 +87,7 @@ impl FilterReader<'_> {
         match operator.operand {
             Operand::One(of) => Ok(operator.apply(left.clone(), ty, vec![operand(value, of.resolve(ty))?])),
             Operand::List(of) => list_comparison(operator, left, of.resolve(ty), value),
-            Operand::IsNull => Ok(operators::is_null(left.clone(), parse(value)?)),
+            Operand::IsNull => Ok(Filter::null_test(left.clone(), parse(value)?)),
             Operand::Arguments(_, arguments) => {
                 let given =
                     arguments.iter().filter(|argument| argument.required || !value[argument.name].is_null());
@@ -116,7 +116,7 @@ impl FilterReader<'_> {
         };
         match as_list(path) {
             [Value::String(name)] => stored(table, name).map(Expr::Column),
-            [root, Value::String(name)] if root == "$" => stored(self.root, name).map(Expr::RuleColumn),
+            [root, Value::String(name)] if root == "$" => stored(self.root, name).map(Expr::PermissionColumn),
             _ => Err(format!("{path} is not the path of a column")),
         }
     }
@@ -135,7 +135,7 @@ fn session_variable(value: &Value) -> Option<Arc<str>> {
 /// A value in the metadata: the name of a session variable, or a constant.
 pub(super) fn operand(value: &Value, ty: Arc<PgType>) -> Result<Expr, String> {
     let param = match session_variable(value) {
-        Some(name) if matches!(ty.kind, Kind::Array(_)) => Param::SessionList(name),
+        Some(name) if matches!(ty.kind, TypeKind::Array(_)) => Param::SessionList(name),
         Some(name) => Param::Session(name),
         None => Param::constant(Codec::Nullable(ty.clone()).encode(value).map_err(|error| error.message)?),
     };

@@ -3,11 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::{Access, ReadRule, Role, Verb};
+use super::{Access, PermissionKind, ReadRule, Role};
+use crate::base::Problems;
 use crate::ir::Filter;
-use crate::metadata::entries::InheritedRole;
 use crate::model::Model;
-use crate::problem::Problems;
+use crate::model::metadata::entries::InheritedRole;
 
 pub(super) fn resolve(
     model: &Model,
@@ -37,31 +37,33 @@ fn inherit(model: &Model, name: &str, role: &mut Role, parents: &mut [Access], p
         *allowed |= parents.iter().any(|parent| parent.functions[at]);
     }
     for (table, access) in role.access.tables.iter_mut().enumerate() {
-        if !role.declared.contains(&(table, Verb::Select)) {
+        if !role.declared.contains(&(table, PermissionKind::Select)) {
             let rules: Vec<_> =
                 parents.iter().filter_map(|parent| parent.tables[table].select.clone()).collect();
             access.select =
                 if rules.len() > 1 { Some(Arc::new(unite(&rules))) } else { rules.first().cloned() };
         }
-        for verb in Verb::WRITES.into_iter().filter(|verb| !role.declared.contains(&(table, *verb))) {
+        for kind in PermissionKind::WRITES.into_iter().filter(|kind| !role.declared.contains(&(table, *kind)))
+        {
             let mut rules =
-                parents.iter_mut().filter_map(|parent| parent.tables[table].write_rule(verb).take());
+                parents.iter_mut().filter_map(|parent| parent.tables[table].write_rule(kind).take());
             let first = rules.next();
             if rules.all(|rule| Some(rule) == first) {
-                *access.write_rule(verb) = first;
+                *access.write_rule(kind) = first;
             } else {
                 let table = &model.tables[table].relation.name;
                 let what =
-                    format_args!("the {} permission of inherited role {name:?} on {table}", verb.as_str());
+                    format_args!("the {} permission of inherited role {name:?} on {table}", kind.as_str());
                 problems.left_out(what, "its parents' permissions differ, so it needs one of its own");
             }
         }
     }
 }
 
-/// A cell shows only if one parent may see both its row and its column.
+/// Merges the parents' select permissions. A value is visible if one parent may see both its row and its
+/// column.
 fn unite(rules: &[Arc<ReadRule>]) -> ReadRule {
-    let any = |filters: Vec<Filter>| Filter::Any(filters).into_rule();
+    let any = |filters: Vec<Filter>| Filter::Any(filters).into_permission();
     let mask = |&column: &usize| {
         let showing = || rules.iter().filter(|rule| rule.columns.contains(&column));
         if showing().filter(|rule| !rule.masks.contains_key(&column)).count() == rules.len() {

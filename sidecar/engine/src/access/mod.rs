@@ -1,27 +1,27 @@
 //! What each role may do. A rule that cannot be understood grants nothing.
 
+mod collections;
 mod filter;
+pub(crate) mod guards;
 mod inherit;
 mod rules;
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
-pub(crate) use self::filter::FilterReader;
-use crate::ADMIN_ROLE;
-use crate::collections::Grants;
+pub(crate) use self::collections::CollectionGrants;
+use crate::base::{ADMIN_ROLE, Problems};
 use crate::ir::{Assignment, Filter};
-use crate::metadata::Metadata;
-use crate::metadata::entries::RoleLimit;
+use crate::model::metadata::Metadata;
+use crate::model::metadata::entries::RoleLimit;
 use crate::model::{Model, RootKind, Table};
-use crate::problem::Problems;
 
 #[derive(Clone)]
 pub(crate) struct Access {
     pub tables: Vec<TableAccess>,
     /// For each root function, whether the role may call it, given that it may read the result.
     pub functions: Vec<bool>,
-    pub collections: Grants,
+    pub collections: CollectionGrants,
     pub introspection: bool,
     /// From the metadata's `api_limits`.
     pub max_depth: Option<usize>,
@@ -37,14 +37,14 @@ pub(crate) struct TableAccess {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Verb {
+enum PermissionKind {
     Select,
     Insert,
     Update,
     Delete,
 }
 
-impl Verb {
+impl PermissionKind {
     const WRITES: [Self; 3] = [Self::Insert, Self::Update, Self::Delete];
 
     fn as_str(self) -> &'static str {
@@ -58,11 +58,11 @@ impl Verb {
 }
 
 impl TableAccess {
-    fn write_rule(&mut self, verb: Verb) -> &mut Option<Arc<WriteRule>> {
-        match verb {
-            Verb::Insert => &mut self.insert,
-            Verb::Update => &mut self.update,
-            Verb::Select | Verb::Delete => &mut self.delete,
+    fn write_rule(&mut self, kind: PermissionKind) -> &mut Option<Arc<WriteRule>> {
+        match kind {
+            PermissionKind::Insert => &mut self.insert,
+            PermissionKind::Update => &mut self.update,
+            PermissionKind::Select | PermissionKind::Delete => &mut self.delete,
         }
     }
 }
@@ -71,7 +71,7 @@ pub(crate) struct ReadRule {
     pub filter: Filter,
     /// The columns that the role sees, in order.
     pub columns: Vec<usize>,
-    /// For a column that shows in some of the rows only, those rows. Elsewhere it reads as null.
+    /// For each column that is visible in only some rows, the condition for those rows. In others it is null.
     pub masks: BTreeMap<usize, Filter>,
     pub limit: Option<u64>,
     pub aggregations: bool,
@@ -97,7 +97,7 @@ impl Access {
         Self {
             tables: vec![TableAccess::default(); model.tables.len()],
             functions: vec![false; model.functions.len()],
-            collections: Grants::NONE,
+            collections: CollectionGrants::NONE,
             introspection: true,
             max_depth: None,
             max_nodes: None,
@@ -133,19 +133,19 @@ impl Access {
         Self { tables, functions: vec![true; model.functions.len()], ..Self::nothing(model) }
     }
 
-    /// The same without its backend-only rules, if it has any.
+    /// This access without its backend-only permissions. `None` if it has none.
     pub fn for_frontend(&self) -> Option<Self> {
         let mut frontend = self.clone();
         let mut differs = false;
         for table in &mut frontend.tables {
-            for verb in Verb::WRITES {
-                differs |= table.write_rule(verb).take_if(|rule| rule.backend_only).is_some();
+            for kind in PermissionKind::WRITES {
+                differs |= table.write_rule(kind).take_if(|rule| rule.backend_only).is_some();
             }
         }
         differs.then_some(frontend)
     }
 
-    /// Applies what the metadata restricts apart from tables.
+    /// Applies the metadata's `api_limits` and its rule on introspection.
     pub fn limited(mut self, role: &str, metadata: &Metadata) -> Self {
         let limits = &metadata.api_limits;
         let pick = |limit: &Option<RoleLimit>| {
@@ -163,8 +163,8 @@ impl Access {
 /// A role while its rules are being read.
 struct Role {
     access: Access,
-    /// What it has an entry of its own for, good or bad. It inherits nothing there.
-    declared: HashSet<(usize, Verb)>,
+    /// The permissions that the role declares itself, valid or not. The role inherits nothing for these.
+    declared: HashSet<(usize, PermissionKind)>,
 }
 
 /// The access of every role that the metadata has a rule for.

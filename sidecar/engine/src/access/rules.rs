@@ -8,11 +8,11 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::filter::{FilterReader, operand};
-use super::{READ_ROOTS, ReadRule, Role, Verb, WriteRule};
+use super::{PermissionKind, READ_ROOTS, ReadRule, Role, WriteRule};
+use crate::base::Problems;
 use crate::ir::{Assignment, Filter, assigned};
-use crate::metadata::{Metadata, parse};
+use crate::model::metadata::{Metadata, parse};
 use crate::model::{Model, RootKind, Table};
-use crate::problem::Problems;
 
 pub(super) fn read(
     model: &Model,
@@ -25,61 +25,63 @@ pub(super) fn read(
         let Some(table) = model.find(&entry.table).ok().filter(|table| seen.insert(*table)) else { continue };
         let filters = &RefCell::default();
         let lists = [
-            (Verb::Select, &entry.select_permissions),
-            (Verb::Insert, &entry.insert_permissions),
-            (Verb::Update, &entry.update_permissions),
-            (Verb::Delete, &entry.delete_permissions),
+            (PermissionKind::Select, &entry.select_permissions),
+            (PermissionKind::Insert, &entry.insert_permissions),
+            (PermissionKind::Update, &entry.update_permissions),
+            (PermissionKind::Delete, &entry.delete_permissions),
         ];
-        for (verb, permission) in
-            lists.into_iter().flat_map(|(verb, list)| list.iter().map(move |it| (verb, it)))
+        for (kind, permission) in
+            lists.into_iter().flat_map(|(kind, list)| list.iter().map(move |it| (kind, it)))
         {
             let permission = permission.value();
             let granted = match permission["role"].as_str().and_then(|name| roles.get_mut(name)) {
-                Some(role) => {
-                    grant(role, verb, Rule { model, table, filters, definition: &permission["permission"] })
-                }
+                Some(role) => grant(
+                    role,
+                    kind,
+                    PermissionEntry { model, table, filters, definition: &permission["permission"] },
+                ),
                 None => Err("it must name a role other than admin".into()),
             };
             let role = &permission["role"];
             problems.keep(granted, || {
-                format!("the {} permission of role {role} on {}", verb.as_str(), entry.table)
+                format!("the {} permission of role {role} on {}", kind.as_str(), entry.table)
             });
         }
     }
 }
 
-fn grant(role: &mut Role, verb: Verb, rule: Rule<'_>) -> Result<(), String> {
+fn grant(role: &mut Role, kind: PermissionKind, rule: PermissionEntry<'_>) -> Result<(), String> {
     let access = &mut role.access.tables[rule.table];
-    let first = role.declared.insert((rule.table, verb));
-    let checked = if first { rule.check_keys(verb) } else { Err("the role has two of them".to_owned()) };
+    let first = role.declared.insert((rule.table, kind));
+    let checked = if first { rule.check_keys(kind) } else { Err("the role has two of them".to_owned()) };
     // Cleared first, so that a second entry also takes away what the first gave.
-    if verb == Verb::Select {
+    if kind == PermissionKind::Select {
         access.select = None;
         access.select = Some(Arc::new(checked.and_then(|()| rule.read_rule())?));
     } else {
-        *access.write_rule(verb) = None;
-        *access.write_rule(verb) = Some(Arc::new(checked.and_then(|()| rule.write_rule(verb))?));
+        *access.write_rule(kind) = None;
+        *access.write_rule(kind) = Some(Arc::new(checked.and_then(|()| rule.write_rule(kind))?));
     }
     Ok(())
 }
 
-struct Rule<'a> {
+struct PermissionEntry<'a> {
     model: &'a Model,
     table: usize,
-    /// The table's filters so far, by their JSON. Roles and verbs mostly repeat a few.
+    /// The table's filters that have been read, by their JSON. Its permissions mostly share a few.
     filters: &'a RefCell<HashMap<String, Filter>>,
     definition: &'a Value,
 }
 
-impl Rule<'_> {
+impl PermissionEntry<'_> {
     fn table(&self) -> &Table {
         &self.model.tables[self.table]
     }
 
-    /// An unknown key may be a restriction, as `validate_input` is.
-    fn check_keys(&self, verb: Verb) -> Result<(), String> {
-        let known: &[&str] = match verb {
-            Verb::Select => &[
+    /// Refuses an unknown key, since it may be a restriction, as `validate_input` is.
+    fn check_keys(&self, kind: PermissionKind) -> Result<(), String> {
+        let known: &[&str] = match kind {
+            PermissionKind::Select => &[
                 "columns",
                 "computed_fields",
                 "filter",
@@ -88,9 +90,9 @@ impl Rule<'_> {
                 "query_root_fields",
                 "subscription_root_fields",
             ],
-            Verb::Insert => &["columns", "check", "set", "backend_only", "allow_upsert"],
-            Verb::Update => &["columns", "filter", "check", "set", "backend_only"],
-            Verb::Delete => &["filter", "backend_only"],
+            PermissionKind::Insert => &["columns", "check", "set", "backend_only", "allow_upsert"],
+            PermissionKind::Update => &["columns", "filter", "check", "set", "backend_only"],
+            PermissionKind::Delete => &["filter", "backend_only"],
         };
         let definition = self.definition.as_object().ok_or("it has no \"permission\" object")?;
         let is_harmless =
@@ -113,7 +115,7 @@ impl Rule<'_> {
                 Entry::Occupied(known) => Ok(known.get().clone()),
                 Entry::Vacant(new) => {
                     let reader = FilterReader { model: self.model, root: self.table };
-                    Ok(new.insert(reader.read(self.table, filter)?.into_rule()).clone())
+                    Ok(new.insert(reader.read(self.table, filter)?.into_permission()).clone())
                 }
             },
         }
@@ -164,19 +166,21 @@ impl Rule<'_> {
         })
     }
 
-    fn write_rule(&self, verb: Verb) -> Result<WriteRule, String> {
+    fn write_rule(&self, kind: PermissionKind) -> Result<WriteRule, String> {
         let table = self.table();
-        let possible = match verb {
-            Verb::Insert => table.takes_insert,
-            Verb::Update => table.takes_update,
-            Verb::Select | Verb::Delete => table.takes_delete,
+        let possible = match kind {
+            PermissionKind::Insert => table.takes_insert,
+            PermissionKind::Update => table.takes_update,
+            PermissionKind::Select | PermissionKind::Delete => table.takes_delete,
         };
         if !possible {
             return Err("Postgres cannot write to that view in this way".into());
         }
         let presets = self.presets()?;
-        let mut columns = match verb {
-            Verb::Insert if self.definition["columns"].is_null() => (0..table.columns.len()).collect(),
+        let mut columns = match kind {
+            PermissionKind::Insert if self.definition["columns"].is_null() => {
+                (0..table.columns.len()).collect()
+            }
             _ => self.columns("columns", false)?,
         };
         columns.retain(|column| {
@@ -186,8 +190,8 @@ impl Rule<'_> {
         Ok(WriteRule {
             columns,
             presets,
-            filter: self.filter("filter", verb != Verb::Insert)?,
-            check: self.filter("check", verb == Verb::Insert)?,
+            filter: self.filter("filter", kind != PermissionKind::Insert)?,
+            check: self.filter("check", kind == PermissionKind::Insert)?,
             backend_only: self.optional("backend_only")?.unwrap_or(false),
         })
     }

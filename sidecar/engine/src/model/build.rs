@@ -7,15 +7,14 @@ use std::sync::Arc;
 use graphql_tx_config::Settings;
 
 use super::enums::EnumRows;
-use super::names::{Claims, FIXED_TYPES};
+use super::names::{FIXED_TYPES, NameRegistry};
 use super::types::Types;
-use super::{EnumTable, Kind, Model, Name, Naming, Part, PgType};
-use crate::catalog::{self, Catalog, OWN_SCHEMA};
-use crate::collections::{SCALAR, Verb};
-use crate::metadata::Metadata;
-use crate::metadata::entries::{Qualified, TableEntry};
-use crate::operators;
-use crate::problem::Problems;
+use super::{EnumTable, Model, Name, Naming, PgType, TableType, TypeKind};
+use crate::base::Problems;
+use crate::model::catalog::{self, Catalog, OWN_SCHEMA};
+use crate::model::metadata::Metadata;
+use crate::model::metadata::entries::{Qualified, TableEntry};
+use crate::model::{CollectionField, JSON_SCALAR, operators};
 
 /// A table of the database that is to be served.
 pub(crate) struct Tracked<'a> {
@@ -71,9 +70,9 @@ pub(super) struct Builder<'a> {
     pub catalog: &'a Catalog,
     pub types: Types<'a>,
     pub enums: HashMap<u32, Arc<EnumTable>>,
-    pub type_names: Claims,
-    /// Of queries and subscriptions, and of mutations.
-    pub root_names: [Claims; 2],
+    pub type_names: NameRegistry,
+    /// The names of root fields: first of queries and subscriptions, then of mutations.
+    pub root_names: [NameRegistry; 2],
     pub problems: &'a mut Problems,
 }
 
@@ -103,7 +102,7 @@ pub(crate) fn build<'a>(
         catalog,
         types: Types::new(&catalog.types),
         enums: HashMap::new(),
-        type_names: Claims::default(),
+        type_names: NameRegistry::default(),
         root_names: Default::default(),
         problems,
     };
@@ -124,7 +123,7 @@ pub(crate) fn build<'a>(
 }
 
 impl Builder<'_> {
-    /// The root fields that are not of tables or functions.
+    /// Reserves the names that two-phase commit and collections use.
     fn reserve_roots(&mut self) {
         if self.model.two_phase {
             for name in ["prepare_transaction", "commit_transaction", "rollback_transaction"] {
@@ -133,10 +132,11 @@ impl Builder<'_> {
         }
         if self.model.collections {
             let owner = "collections".into();
-            _ = self.type_names.claim(&SCALAR.into(), &owner);
-            for verb in Verb::ALL {
-                _ = self.root_names[usize::from(verb != Verb::Read)].claim(&verb.field().into(), &owner);
-                _ = self.type_names.claim(&verb.input_type().into(), &owner);
+            _ = self.type_names.claim(&JSON_SCALAR.into(), &owner);
+            for which in CollectionField::ALL {
+                _ = self.root_names[usize::from(which != CollectionField::Read)]
+                    .claim(&which.name().into(), &owner);
+                _ = self.type_names.claim(&which.input_type().into(), &owner);
             }
         }
     }
@@ -161,7 +161,7 @@ impl Builder<'_> {
             _ = self.type_names.claim(name, &built_in);
         }
         types.sort_by(|one, other| one.name.cmp(&other.name));
-        for ty in types.iter().filter(|ty| !matches!(ty.kind, Kind::Array(_))) {
+        for ty in types.iter().filter(|ty| !matches!(ty.kind, TypeKind::Array(_))) {
             let owner = format!("the Postgres type {}", ty.name).into();
             // Types that share a scalar, as text and varchar do, share these names too.
             _ = self.type_names.claim(&ty.scalar, &owner);
@@ -188,8 +188,8 @@ impl Builder<'_> {
         let owners: Vec<Name> =
             self.sources.iter().map(|it| format!("table {}", it.entry.table).into()).collect();
         let tables = 0..owners.len();
-        let derived = tables.clone().flat_map(|table| Part::derived().map(move |part| (table, part)));
-        for (table, part) in tables.map(|table| (table, Part::Row)).chain(derived) {
+        let derived = tables.clone().flat_map(|table| TableType::derived().map(move |part| (table, part)));
+        for (table, part) in tables.map(|table| (table, TableType::Row)).chain(derived) {
             let usual = self.model.type_name(table, part);
             let name = self.claim_type(usual.clone(), &owners[table]);
             if name != usual {

@@ -4,10 +4,8 @@ use std::collections::HashMap;
 
 use indexmap::IndexMap;
 
-use super::{Name, Naming, Tracked, naming};
-use crate::catalog::{self, Catalog, Watch};
-use crate::problem::Problems;
-use crate::{Database, Error, sql};
+use super::{Name, Naming, naming};
+use crate::model::catalog::{self, Catalog};
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct EnumTable {
@@ -21,27 +19,11 @@ pub(crate) struct EnumTable {
 /// Values with their comments, by the table's id.
 pub(crate) type EnumRows = HashMap<u32, Vec<(String, Option<String>)>>;
 
-pub(crate) async fn read_enums(
-    database: &mut impl Database,
-    watch: &mut Watch,
-    catalog: &Catalog,
-    tracked: &[Tracked<'_>],
-    problems: &mut Problems,
-) -> Result<EnumRows, Error> {
-    let mut rows = EnumRows::new();
-    for Tracked { table, entry } in tracked.iter().filter(|tracked| tracked.entry.is_enum) {
-        if let Some((value, comment)) =
-            problems.keep(columns(table, catalog), || format!("enum {}", entry.table))
-        {
-            let text = watch.fetch(database, sql::enum_rows(&entry.table, value, comment)).await?;
-            rows.insert(table.oid, catalog::decode(text.as_deref())?);
-        }
-    }
-    Ok(rows)
-}
-
 /// The columns that hold the value and the comment.
-fn columns<'a>(table: &'a catalog::Table, catalog: &Catalog) -> Result<(&'a str, Option<&'a str>), String> {
+pub(crate) fn enum_columns<'a>(
+    table: &'a catalog::Table,
+    catalog: &Catalog,
+) -> Result<(&'a str, Option<&'a str>), String> {
     let is_text = |column: &catalog::Column| {
         let ty = catalog.types.iter().find(|ty| ty.oid == column.type_oid);
         ty.is_some_and(|ty| matches!(ty.name.as_str(), "text" | "varchar" | "citext"))

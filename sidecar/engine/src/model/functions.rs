@@ -5,9 +5,9 @@ use std::sync::Arc;
 use super::build::Builder;
 use super::naming::{qualified_words, sanitize, valid};
 use super::tables::description_of;
-use super::{Argument, Column, Fallback, Function, Name, RootFunction, Supply, Via};
-use crate::catalog::{self, OWN_SCHEMA};
-use crate::metadata::entries::{ComputedField, ExposedAs, FunctionEntry, Qualified};
+use super::{Argument, ArgumentSource, Column, ColumnDefault, Function, Name, RootFunction, Via};
+use crate::model::catalog::{self, OWN_SCHEMA};
+use crate::model::metadata::entries::{ComputedField, ExposedAs, FunctionEntry, Qualified};
 
 impl<'a> Builder<'a> {
     pub(super) fn add_computed_fields(&mut self) {
@@ -61,7 +61,7 @@ impl<'a> Builder<'a> {
             ty: self.types.resolve(found.returns),
             nullable: true,
             writable: false,
-            fallback: Fallback::Null,
+            default: ColumnDefault::Null,
             description,
             function: Some(function),
         }));
@@ -133,21 +133,21 @@ impl<'a> Builder<'a> {
         for (at, oid) in found.argument_types.iter().enumerate() {
             let name = found.argument_names.get(at).filter(|name| !name.is_empty()).cloned();
             let ty = self.types.resolve(*oid);
-            let supply = match &name {
-                _ if Some(at) == row => Supply::Row,
-                _ if Some(at) == session && ty.is_json() => Supply::Session,
+            let source = match &name {
+                _ if Some(at) == row => ArgumentSource::Row,
+                _ if Some(at) == session && ty.is_json() => ArgumentSource::Session,
                 _ if Some(at) == session => return Err("its session argument must be json or jsonb".into()),
-                Some(name) => Supply::Client(self.model.naming.field(&sanitize(name)).into()),
+                Some(name) => ArgumentSource::Client(self.model.naming.field(&sanitize(name)).into()),
                 None => {
                     unnamed += 1;
-                    Supply::Client(format!("arg_{unnamed}").into())
+                    ArgumentSource::Client(format!("arg_{unnamed}").into())
                 }
             };
-            if arguments.iter().any(|earlier| earlier.supply == supply) {
+            if arguments.iter().any(|earlier| earlier.source == source) {
                 return Err("two of its arguments would have the same GraphQL name".into());
             }
             let has_default = at + found.defaults >= found.argument_types.len();
-            arguments.push(Argument { name, ty, has_default, supply });
+            arguments.push(Argument { name, ty, has_default, source });
         }
         let name = Qualified { schema: found.schema.clone(), name: found.name.clone() };
         let owner: Name = format!("function {name}").into();

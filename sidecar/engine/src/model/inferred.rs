@@ -5,7 +5,7 @@
 use super::build::Builder;
 use super::naming::{camel_case, capitalize, sanitize};
 use super::{Join, Via};
-use crate::catalog;
+use crate::model::catalog;
 
 impl Builder<'_> {
     pub(super) fn infer_relationships(&mut self) {

@@ -1,11 +1,15 @@
 //! What is served, whoever asks: the catalog seen through the metadata, with GraphQL names.
 
 mod build;
+pub(crate) mod catalog;
+mod collections;
 mod enums;
 mod functions;
 mod inferred;
+pub(crate) mod metadata;
 mod names;
 mod naming;
+pub(crate) mod operators;
 mod relationships;
 mod tables;
 mod types;
@@ -14,12 +18,13 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 pub(crate) use self::build::{Tracked, build, track};
-pub(crate) use self::enums::{EnumTable, read_enums};
-pub(crate) use self::names::{Part, RootKind, STATISTICS};
+pub(crate) use self::collections::{CollectionField, JSON_SCALAR};
+pub(crate) use self::enums::{EnumRows, EnumTable, enum_columns};
+pub(crate) use self::names::{RootKind, STATISTICS, TableType};
 pub(crate) use self::naming::Naming;
-pub(crate) use self::types::{Kind, PgType};
-use crate::TableId;
-use crate::metadata::entries::Qualified;
+pub(crate) use self::types::{PgType, TypeKind};
+use crate::base::TableId;
+use crate::model::metadata::entries::Qualified;
 
 /// A valid GraphQL name.
 pub(crate) type Name = Arc<str>;
@@ -33,7 +38,7 @@ pub(crate) struct Model {
     pub collections: bool,
     by_name: HashMap<Qualified, usize>,
     /// The types that could not have their usual names.
-    renamed: HashMap<(usize, Part), Name>,
+    renamed: HashMap<(usize, TableType), Name>,
 }
 
 impl Model {
@@ -50,9 +55,9 @@ pub(crate) struct Relation {
     /// Reading it may run code that sees the session or reads other tables.
     pub opaque: bool,
     pub partitioned: bool,
-    /// Any write to it may write other tables.
+    /// It has triggers or rules, so any write to it may write other tables.
     pub triggers: bool,
-    /// An update or delete may.
+    /// Foreign keys carry its updates and deletes into other tables.
     pub cascades: bool,
 }
 
@@ -80,7 +85,7 @@ impl Table {
         found.ok_or_else(|| format!("{} has no column {name:?}", self.relation.name))
     }
 
-    /// Whether a new field cannot have this name.
+    /// Whether a field of the table, or of its filter, already has this name.
     fn has_field(&self, name: &str) -> bool {
         naming::CONNECTIVES.contains(&name)
             || self.columns.iter().any(|column| &*column.field == name)
@@ -98,7 +103,7 @@ pub(crate) struct Column {
     pub ty: Arc<PgType>,
     pub nullable: bool,
     pub writable: bool,
-    pub fallback: Fallback,
+    pub default: ColumnDefault,
     pub description: Option<Arc<str>>,
     /// Set for a computed field.
     pub function: Option<Arc<Function>>,
@@ -116,11 +121,11 @@ impl Column {
 
 /// What an insert that omits a column stores in it.
 #[derive(Debug, PartialEq)]
-pub(crate) enum Fallback {
+pub(crate) enum ColumnDefault {
     Null,
     /// SQL, as Postgres printed it.
     Expression(String),
-    /// Only Postgres can supply it: an identity, or the default of a domain or behind a view.
+    /// A default that SQL cannot spell out: that of an identity, a domain, or the table behind a view.
     Hidden,
 }
 
@@ -135,7 +140,7 @@ pub(crate) struct Constraint {
 /// A field that leads to rows of a table: a relationship, or a computed field.
 pub(crate) struct Link {
     pub field: Name,
-    /// Set if it leads to a list.
+    /// Set if the link leads to a list of rows.
     pub aggregate_field: Option<Name>,
     pub target: usize,
     pub via: Via,
@@ -191,13 +196,13 @@ pub(crate) struct Function {
 impl Function {
     /// The arguments that a client gives, with their positions.
     pub fn inputs(&self) -> impl Iterator<Item = (usize, &Name, &Argument)> {
-        self.arguments.iter().enumerate().filter_map(|(at, argument)| match &argument.supply {
-            Supply::Client(field) => Some((at, field, argument)),
-            Supply::Row | Supply::Session => None,
+        self.arguments.iter().enumerate().filter_map(|(at, argument)| match &argument.source {
+            ArgumentSource::Client(field) => Some((at, field, argument)),
+            ArgumentSource::Row | ArgumentSource::Session => None,
         })
     }
 
-    /// If so, a filter or an ordering cannot call it: they have no place for arguments.
+    /// Whether the client passes arguments. Such a function cannot be used in a filter or an ordering.
     pub fn needs_arguments(&self) -> bool {
         self.inputs().next().is_some()
     }
@@ -208,11 +213,11 @@ pub(crate) struct Argument {
     pub name: Option<String>,
     pub ty: Arc<PgType>,
     pub has_default: bool,
-    pub supply: Supply,
+    pub source: ArgumentSource,
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Supply {
+pub(crate) enum ArgumentSource {
     Client(Name),
     Row,
     Session,

@@ -29,7 +29,7 @@ pub(super) const FIXED_TYPES: [&str; 15] = [
 
 /// One of the GraphQL types of a table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Part {
+pub(crate) enum TableType {
     Row,
     Aggregate,
     AggregateFields,
@@ -53,18 +53,18 @@ pub(crate) enum Part {
     Constraint,
     UpdateColumn,
     /// The input of an update operator, such as `_set`.
-    Change(&'static str),
+    UpdateOperator(&'static str),
     PrimaryKey,
     Updates,
 }
 
-impl Part {
-    pub const CHANGES: [&str; 7] =
+impl TableType {
+    pub const UPDATE_OPERATORS: [&str; 7] =
         ["_set", "_inc", "_append", "_prepend", "_delete_key", "_delete_elem", "_delete_at_path"];
 
-    /// All but `Row`.
+    /// The types whose names are derived from that of `Row`.
     pub(super) fn derived() -> impl Iterator<Item = Self> {
-        use Part::*;
+        use TableType::*;
         let plain = [Aggregate, AggregateFields, MutationResponse, Filter, AggregateFilter, OrderBy];
         let reads = [AggregateOrderBy, SelectColumn, StreamCursor, StreamCursorValue];
         let writes =
@@ -74,7 +74,7 @@ impl Part {
             .chain(STATISTICS.map(StatisticOrderBy))
             .chain(["count", "bool_and", "bool_or"].map(AggregatePredicate))
             .chain(["bool_and", "bool_or"].map(BooleanColumn))
-            .chain(Self::CHANGES.map(Change))
+            .chain(Self::UPDATE_OPERATORS.map(UpdateOperator))
     }
 
     fn words(self, stem: &str) -> String {
@@ -101,7 +101,7 @@ impl Part {
             Self::StatisticFields(function) => return format!("{function}_fields"),
             Self::StatisticOrderBy(function) => return format!("{function}_order_by"),
             Self::AggregatePredicate(function) => return format!("aggregate_bool_exp_{function}"),
-            Self::Change(operator) => return format!("{}_input", &operator[1..]),
+            Self::UpdateOperator(operator) => return format!("{}_input", &operator[1..]),
             Self::BooleanColumn(function) => {
                 return format!("select_column_{stem}_aggregate_bool_exp_{function}_arguments_columns");
             }
@@ -111,7 +111,7 @@ impl Part {
 }
 
 impl Model {
-    pub fn type_name(&self, table: usize, part: Part) -> Name {
+    pub fn type_name(&self, table: usize, part: TableType) -> Name {
         let stem = &self.tables[table].type_stem;
         let usual = || self.naming.type_name(stem, &part.words(stem));
         self.renamed.get(&(table, part)).cloned().unwrap_or_else(usual)
@@ -134,7 +134,7 @@ pub(crate) enum RootKind {
 }
 
 impl RootKind {
-    /// Each with its key in the metadata, and the words before and after the table's name.
+    /// Each kind, its key in the metadata, and the words before and after the table's name.
     pub const ALL: [(Self, &str, &str, &str); 11] = [
         (Self::Select, "select", "", ""),
         (Self::SelectByPk, "select_by_pk", "", "by_pk"),
@@ -159,11 +159,11 @@ impl RootKind {
     }
 }
 
-/// One namespace, where the first to ask for a name gets it.
+/// The owner of each name in one namespace. The first to claim a name gets it.
 #[derive(Default)]
-pub(super) struct Claims(HashMap<Name, Name>);
+pub(super) struct NameRegistry(HashMap<Name, Name>);
 
-impl Claims {
+impl NameRegistry {
     pub fn check(&self, name: &str) -> Result<(), String> {
         self.0.get(name).map_or(Ok(()), |owner| Err(format!("the name {name} belongs to {owner}")))
     }
@@ -178,7 +178,7 @@ impl Claims {
         }
     }
 
-    /// Claims the name, or else that name with a number, and then also says why.
+    /// Claims the name. If it is taken, claims it with a number added, and returns a notice that says why.
     pub fn claim_or_number(&mut self, name: Name, owner: &Name) -> (Name, Option<String>) {
         let Err(reason) = self.claim(&name, owner) else { return (name, None) };
         let mut number = 2;

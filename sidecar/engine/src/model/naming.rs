@@ -1,7 +1,7 @@
 //! How words become GraphQL names under a source's naming convention and customization.
 
 use super::Name;
-use crate::metadata::entries::{Convention, Customization};
+use crate::model::metadata::entries::{Convention, Customization};
 
 /// Fields of every filter, which no column may be called.
 pub(super) const CONNECTIVES: [&str; 3] = ["_and", "_or", "_not"];

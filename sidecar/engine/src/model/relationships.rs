@@ -4,8 +4,8 @@ use super::build::Builder;
 use super::naming::valid;
 use super::tables::description_of;
 use super::{Join, Link, Name, Via};
-use crate::catalog;
-use crate::metadata::entries::{ForeignKeyOn, InsertionOrder, Relationship, Using};
+use crate::model::catalog;
+use crate::model::metadata::entries::{ForeignKeyOn, InsertionOrder, Relationship, Using};
 
 impl Builder<'_> {
     pub(super) fn add_relationships(&mut self) {
@@ -87,7 +87,7 @@ impl Builder<'_> {
         Join { columns, target_first: true, certain }
     }
 
-    /// The other way.
+    /// From the table that a foreign key references to the table that holds it.
     pub(super) fn join_against(&self, holder: usize, key: &catalog::Constraint, target: usize) -> Join {
         let along = self.join_along(holder, key, target).columns;
         Join {

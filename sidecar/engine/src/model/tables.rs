@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use super::build::Builder;
 use super::naming::{CONNECTIVES, qualified_words, sanitize, valid};
-use super::{Column, Constraint, Fallback, Name, Relation, RootField, RootKind, Table, Tracked};
-use crate::TableId;
-use crate::metadata::entries::{CustomRootField, TableEntry};
+use super::{Column, ColumnDefault, Constraint, Name, Relation, RootField, RootKind, Table, Tracked};
+use crate::base::TableId;
+use crate::model::metadata::entries::{CustomRootField, TableEntry};
 
 impl<'a> Builder<'a> {
     pub(super) fn add_tables(&mut self, tracked: &'a [Tracked<'a>]) {
@@ -21,7 +21,7 @@ impl<'a> Builder<'a> {
                 self.model.tables.push(table);
             }
         }
-        // Only now, so that a table called sale_aggregate is served beside one called sale.
+        // Derived root fields are claimed last, so that a table called sale_aggregate is served beside sale.
         for table in &mut self.model.tables {
             let owner = format!("table {}", table.relation.name).into();
             table.roots.retain(|root| {
@@ -39,7 +39,7 @@ impl<'a> Builder<'a> {
         }
         let mut words = sanitize(&qualified_words(&entry.table.schema, &entry.table.name));
         if words == "_" {
-            // Any word after it would make a name that GraphQL reserves.
+            // "_" joined to another word would start with "__", which GraphQL reserves.
             words.push_str("table");
         }
         Ok((self.model.naming.type_stem(&words), self.model.naming.field(&words)))
@@ -94,17 +94,17 @@ impl<'a> Builder<'a> {
                 self.problems.left_out(what, "there is no such column");
             }
         }
-        let wish = |name: &String| {
+        let wanted = |name: &String| {
             let custom = configuration.column_config.get(name).and_then(|it| it.custom_name.as_ref());
             custom.or(configuration.custom_column_names.get(name)).cloned()
         };
-        let wishes = table.columns.iter().map(|column| {
+        let preferred = table.columns.iter().map(|column| {
             (
                 column.name.as_str(),
-                wish(&column.name).unwrap_or_else(|| self.model.naming.field(&column.name)),
+                wanted(&column.name).unwrap_or_else(|| self.model.naming.field(&column.name)),
             )
         });
-        let fields = self.distinct_names(wishes.collect(), "column", entry);
+        let fields = self.distinct_names(preferred.collect(), "column", entry);
         let mut columns = Vec::new();
         for (column, field) in table.columns.iter().zip(fields) {
             let mut ty = self.types.resolve(column.type_oid);
@@ -120,10 +120,10 @@ impl<'a> Builder<'a> {
                 ty,
                 nullable: !column.not_null,
                 writable: !column.generated,
-                fallback: match &column.default {
-                    Some(expression) => Fallback::Expression(expression.clone()),
-                    None if column.identity || is_domain || table.is_virtual() => Fallback::Hidden,
-                    None => Fallback::Null,
+                default: match &column.default {
+                    Some(expression) => ColumnDefault::Expression(expression.clone()),
+                    None if column.identity || is_domain || table.is_virtual() => ColumnDefault::Hidden,
+                    None => ColumnDefault::Null,
                 },
                 description: description_of(&comment, &column.comment),
                 function: None,
@@ -134,8 +134,8 @@ impl<'a> Builder<'a> {
 
     fn constraints(&mut self, Tracked { table, entry }: &Tracked<'_>) -> Vec<Arc<Constraint>> {
         let keys = || table.constraints.iter().filter(|constraint| constraint.kind != 'f');
-        let wishes = keys().map(|key| (key.name.as_str(), key.name.clone())).collect();
-        let named = keys().zip(self.distinct_names(wishes, "constraint", entry));
+        let preferred = keys().map(|key| (key.name.as_str(), key.name.clone())).collect();
+        let named = keys().zip(self.distinct_names(preferred, "constraint", entry));
         named
             .map(|(key, field)| Constraint {
                 name: key.name.clone(),
@@ -146,23 +146,30 @@ impl<'a> Builder<'a> {
             .collect()
     }
 
-    /// Gives each thing the name that it wishes for, or failing that a near one, which is reported.
-    fn distinct_names(&mut self, wishes: Vec<(&str, String)>, noun: &str, entry: &TableEntry) -> Vec<Name> {
+    /// Gives each column or constraint its preferred name or, if that is taken or invalid, a similar one.
+    fn distinct_names(
+        &mut self,
+        preferred: Vec<(&str, String)>,
+        noun: &str,
+        entry: &TableEntry,
+    ) -> Vec<Name> {
         let mut taken: HashSet<String> = CONNECTIVES.map(str::to_owned).into();
-        let granted: Vec<_> =
-            wishes.iter().map(|(_, wish)| valid(wish).is_ok() && taken.insert(wish.clone())).collect();
-        let settle = |((thing, wish), granted): ((&str, String), bool)| {
+        let granted: Vec<_> = preferred
+            .iter()
+            .map(|(_, wanted)| valid(wanted).is_ok() && taken.insert(wanted.clone()))
+            .collect();
+        let settle = |((thing, wanted), granted): ((&str, String), bool)| {
             if granted {
-                return wish.into();
+                return wanted.into();
             }
-            let near = sanitize(&wish);
+            let near = sanitize(&wanted);
             let numbered = (2..).map(|number| sanitize(&format!("{near}_{number}")));
             let name = std::iter::once(near.clone()).chain(numbered).find(|name| taken.insert(name.clone()));
             let name = name.unwrap_or_default();
             self.problems.notice(format!("{noun} {thing:?} of {} is served as {name}", entry.table));
             name.into()
         };
-        wishes.into_iter().zip(granted).map(settle).collect()
+        preferred.into_iter().zip(granted).map(settle).collect()
     }
 
     fn roots(&self, table: &Table, entry: &TableEntry) -> Result<Vec<RootField>, String> {

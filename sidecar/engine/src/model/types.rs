@@ -4,8 +4,7 @@ use std::collections::HashMap;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
-use super::{EnumTable, Name, names, naming};
-use crate::{catalog, collections};
+use super::{EnumTable, JSON_SCALAR, Name, catalog, names, naming};
 
 const BUILT_IN: &str = "pg_catalog";
 
@@ -15,7 +14,7 @@ pub(crate) struct PgType {
     pub schema: String,
     pub name: String,
     pub scalar: Name,
-    pub kind: Kind,
+    pub kind: TypeKind,
 }
 
 impl Hash for PgType {
@@ -25,7 +24,7 @@ impl Hash for PgType {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Kind {
+pub(crate) enum TypeKind {
     Integer {
         bits: u32,
     },
@@ -54,12 +53,12 @@ impl PgType {
 
     /// Text that the schema shows as GraphQL's `ID`.
     pub fn id() -> Arc<Self> {
-        Self::renamed(BUILT_IN, "text", "ID".into(), Kind::Text)
+        Self::renamed(BUILT_IN, "text", "ID".into(), TypeKind::Text)
     }
 
     /// What collections take and return.
-    pub fn document() -> Arc<Self> {
-        Self::renamed(BUILT_IN, "jsonb", collections::SCALAR.into(), Kind::Jsonb)
+    pub fn collection_json() -> Arc<Self> {
+        Self::renamed(BUILT_IN, "jsonb", JSON_SCALAR.into(), TypeKind::Jsonb)
     }
 
     /// Another type of the same extension.
@@ -69,21 +68,21 @@ impl PgType {
 
     fn base(schema: &str, name: &str) -> Arc<Self> {
         let (scalar, kind) = match name {
-            "int2" => ("smallint", Kind::Integer { bits: 16 }),
-            "int4" => ("Int", Kind::Integer { bits: 32 }),
-            "int8" => ("bigint", Kind::Integer { bits: 64 }),
-            "float4" => ("Float", Kind::Real),
-            "float8" | "numeric" | "money" => (name, Kind::Decimal),
-            "bool" => ("Boolean", Kind::Boolean),
-            "text" | "varchar" => ("String", Kind::Text),
-            "bpchar" | "citext" | "name" => (name, Kind::Text),
-            "uuid" => (name, Kind::Uuid),
-            "json" => (name, Kind::Json),
-            "jsonb" => (name, Kind::Jsonb),
-            "geometry" => (name, Kind::Geometry),
-            "geography" => (name, Kind::Geography),
-            "raster" => (name, Kind::Raster),
-            "ltree" => (name, Kind::Ltree),
+            "int2" => ("smallint", TypeKind::Integer { bits: 16 }),
+            "int4" => ("Int", TypeKind::Integer { bits: 32 }),
+            "int8" => ("bigint", TypeKind::Integer { bits: 64 }),
+            "float4" => ("Float", TypeKind::Real),
+            "float8" | "numeric" | "money" => (name, TypeKind::Decimal),
+            "bool" => ("Boolean", TypeKind::Boolean),
+            "text" | "varchar" => ("String", TypeKind::Text),
+            "bpchar" | "citext" | "name" => (name, TypeKind::Text),
+            "uuid" => (name, TypeKind::Uuid),
+            "json" => (name, TypeKind::Json),
+            "jsonb" => (name, TypeKind::Jsonb),
+            "geometry" => (name, TypeKind::Geometry),
+            "geography" => (name, TypeKind::Geography),
+            "raster" => (name, TypeKind::Raster),
+            "ltree" => (name, TypeKind::Ltree),
             _ => return Self::plain(schema, name, false),
         };
         Arc::new(Self { schema: schema.to_owned(), name: name.to_owned(), scalar: scalar.into(), kind })
@@ -95,10 +94,10 @@ impl PgType {
         if is_row || names::FIXED_TYPES.contains(&scalar.as_str()) {
             scalar.push_str("_scalar");
         }
-        Self::renamed(schema, name, scalar.into(), Kind::Other)
+        Self::renamed(schema, name, scalar.into(), TypeKind::Other)
     }
 
-    fn renamed(schema: &str, name: &str, scalar: Name, kind: Kind) -> Arc<Self> {
+    fn renamed(schema: &str, name: &str, scalar: Name, kind: TypeKind) -> Arc<Self> {
         Arc::new(Self { schema: schema.to_owned(), name: name.to_owned(), scalar, kind })
     }
 
@@ -107,34 +106,35 @@ impl PgType {
     }
 
     pub fn restricted_to(&self, values: &Arc<EnumTable>) -> Arc<Self> {
-        Self::renamed(&self.schema, &self.name, values.name.clone(), Kind::Enum(values.clone()))
+        Self::renamed(&self.schema, &self.name, values.name.clone(), TypeKind::Enum(values.clone()))
     }
 
     /// The type as the database has it, whatever enum table restricts it.
     pub fn unrestricted(self: &Arc<Self>) -> Arc<Self> {
-        if matches!(self.kind, Kind::Enum(_)) { self.sibling(&self.name) } else { self.clone() }
+        if matches!(self.kind, TypeKind::Enum(_)) { self.sibling(&self.name) } else { self.clone() }
     }
 
     pub fn is_number(&self) -> bool {
-        matches!(self.kind, Kind::Integer { .. } | Kind::Real | Kind::Decimal)
+        matches!(self.kind, TypeKind::Integer { .. } | TypeKind::Real | TypeKind::Decimal)
     }
 
     /// Whether a JavaScript number may be too short for it.
     pub fn is_long_number(&self) -> bool {
-        matches!(self.kind, Kind::Integer { bits: 64 } | Kind::Decimal)
+        matches!(self.kind, TypeKind::Integer { bits: 64 } | TypeKind::Decimal)
     }
 
     pub fn is_json(&self) -> bool {
-        matches!(self.kind, Kind::Json | Kind::Jsonb)
+        matches!(self.kind, TypeKind::Json | TypeKind::Jsonb)
     }
 
     pub fn is_spatial(&self) -> bool {
-        matches!(self.kind, Kind::Geometry | Kind::Geography)
+        matches!(self.kind, TypeKind::Geometry | TypeKind::Geography)
     }
 
     /// Whether `min` and `max` are offered for it.
     pub fn has_extremes(&self) -> bool {
-        self.is_number() || matches!(self.kind, Kind::Text | Kind::Uuid | Kind::Array(_) | Kind::Other)
+        self.is_number()
+            || matches!(self.kind, TypeKind::Text | TypeKind::Uuid | TypeKind::Array(_) | TypeKind::Other)
     }
 }
 
@@ -162,7 +162,7 @@ impl<'a> Types<'a> {
             Some(ty) if ty.base != 0 => self.resolve(ty.base),
             Some(ty) if ty.element != 0 => {
                 let element = self.resolve(ty.element);
-                PgType::renamed(&ty.schema, &ty.name, element.scalar.clone(), Kind::Array(element))
+                PgType::renamed(&ty.schema, &ty.name, element.scalar.clone(), TypeKind::Array(element))
             }
             Some(ty) if ty.kind == 'b' => PgType::base(&ty.schema, &ty.name),
             Some(ty) => PgType::plain(&ty.schema, &ty.name, ty.table != 0),

@@ -7,56 +7,58 @@ use serde_json::Value;
 
 use super::input::{Input, Inputs, Raw};
 use super::selection::{Groups, Selected, Sets, require_same_field};
-use super::variables::Test;
-use super::{Planner, Step};
-use crate::collections::{DocumentWrite, Documents, Edit, Encoding, Reach, SCALAR, Selection, Verb};
-use crate::ir::{Json, Param};
-use crate::values::Codec;
-use crate::{Code, Error, sql};
+use super::variables::Expectation;
+use super::{CollectionWrite, Planner, Step};
+use crate::base::{Code, Error};
+use crate::ir::values::{Codec, DocumentCodec};
+use crate::ir::{CollectionEdit, DocumentSelection, DocumentSet, Json, Param, Reach};
+use crate::model::{CollectionField, JSON_SCALAR};
 
 const MAX_NAME_BYTES: usize = 256;
 
 impl<'a> Planner<'a> {
-    pub(super) fn collection_field(&mut self, verb: Verb, field: &Selected<'a>) -> Result<Json, Error> {
+    pub(super) fn collection_field(
+        &mut self,
+        which: CollectionField,
+        field: &Selected<'a>,
+    ) -> Result<Json, Error> {
         let input = self.fields(field.arguments.required("input")?)?;
         let collection = self.collection_name(input.required("collection")?)?;
         let grants = &self.schema.access.collections;
-        let reach = |verb| grants.reach(&collection, verb);
-        if reach(verb) == Reach::Nothing {
-            let message = format!("this role may not use {} on the collection {collection:?}", verb.field());
+        let reach = |which| grants.reach(&collection, which);
+        if reach(which) == Reach::Nothing {
+            let message = format!("this role may not use {} on the collection {collection:?}", which.name());
             return Err(Error::new(Code::PermissionError, message));
         }
-        let documents = Documents {
+        let documents = DocumentSet {
             collection: collection.clone(),
             // To create over an existing document is to update it.
-            reach: reach(if verb == Verb::Create { Verb::Update } else { verb }),
-            filter: self.document_filter(verb, &input)?,
+            reach: reach(if which == CollectionField::Create { CollectionField::Update } else { which }),
+            filter: self.document_filter(which, &input)?,
             selection: self.document_selection(&field.sets)?,
         };
         let mut encoded = |word, encoding| self.param(input.required(word)?, Codec::Collection(encoding));
-        let edit = match verb {
-            Verb::Read => return Ok(Json::Documents(Box::new(documents))),
-            Verb::Create | Verb::Update => {
-                Edit::Store { values: encoded("values", Encoding::Documents)?, create: reach(Verb::Create) }
+        let edit = match which {
+            CollectionField::Read => return Ok(Json::Documents(Box::new(documents))),
+            CollectionField::Create | CollectionField::Update => CollectionEdit::Store {
+                values: encoded("values", DocumentCodec::Documents)?,
+                create: reach(CollectionField::Create),
+            },
+            CollectionField::UpdateQuery => {
+                CollectionEdit::Merge { value: encoded("value", DocumentCodec::Patch)? }
             }
-            Verb::UpdateQuery => Edit::Merge { value: encoded("value", Encoding::Patch)? },
-            Verb::Delete => Edit::Delete { ids: encoded("ids", Encoding::Ids)? },
+            CollectionField::Delete => CollectionEdit::Delete { ids: encoded("ids", DocumentCodec::Ids)? },
         };
-        let statement = sql::write_documents(&documents, &edit)?;
-        Ok(self.step(Step::Documents(Arc::new(DocumentWrite {
-            verb,
-            table: documents.table_id(),
-            statement,
-        }))))
+        Ok(self.step(Step::Collection(CollectionWrite { field: which, documents, edit })))
     }
 
-    /// It decides what the role may do, so it shapes the plan.
+    /// A collection's name decides what the role may do, so the plan holds only for that name.
     fn collection_name(&mut self, input: &Input<'a>) -> Result<Arc<str>, Error> {
         match input.raw {
             Raw::Literal(ast::Value::String(name)) | Raw::Json(Value::String(name), _)
                 if (1..=MAX_NAME_BYTES).contains(&name.len()) =>
             {
-                self.assume(input, |value| Test::Equals(value.clone()));
+                self.assume(input, |value| Expectation::Equals(value.clone()));
                 Ok(name.as_str().into())
             }
             _ => Err(input.mismatch(&format!("a name of 1 to {MAX_NAME_BYTES} bytes"))),
@@ -64,10 +66,14 @@ impl<'a> Planner<'a> {
     }
 
     /// JavaScript drops a key whose value is undefined. So for a write, only `{}` may mean every document.
-    fn document_filter(&mut self, verb: Verb, input: &Inputs<'a>) -> Result<Option<Param>, Error> {
+    fn document_filter(
+        &mut self,
+        which: CollectionField,
+        input: &Inputs<'a>,
+    ) -> Result<Option<Param>, Error> {
         let Some(filter) = self.optional(input, "filter") else {
-            return match verb {
-                Verb::UpdateQuery => {
+            return match which {
+                CollectionField::UpdateQuery => {
                     Err(Error::invalid("updateQuery needs a filter; for every document, write {}"))
                 }
                 _ => Ok(None),
@@ -76,7 +82,7 @@ impl<'a> Planner<'a> {
         if let Raw::Literal(literal) = filter.raw {
             self.require_variables(literal)?;
         }
-        self.param(filter, Codec::Collection(Encoding::Filter)).map(Some)
+        self.param(filter, Codec::Collection(DocumentCodec::Filter)).map(Some)
     }
 
     /// A variable that was not sent would read as null, and `ne: null` matches nearly everything.
@@ -93,12 +99,12 @@ impl<'a> Planner<'a> {
         }
     }
 
-    fn document_selection(&mut self, sets: Sets<'_, 'a>) -> Result<Selection, Error> {
+    fn document_selection(&mut self, sets: Sets<'_, 'a>) -> Result<DocumentSelection, Error> {
         if sets.iter().any(|set| set.is_empty()) {
-            return Ok(Selection::Whole);
+            return Ok(DocumentSelection::Whole);
         }
         let mut groups = Groups::new();
-        sets.iter().try_for_each(|set| self.collect(set, SCALAR, &mut groups))?;
+        sets.iter().try_for_each(|set| self.collect(set, JSON_SCALAR, &mut groups))?;
         let mut keys = Vec::with_capacity(groups.len());
         for (alias, fields) in groups {
             require_same_field(&fields)?;
@@ -108,6 +114,6 @@ impl<'a> Planner<'a> {
             let sets: Vec<_> = fields.iter().map(|field| field.selection_set.as_slice()).collect();
             keys.push((alias.into(), fields[0].name.as_str().into(), self.document_selection(&sets)?));
         }
-        Ok(Selection::Keys(keys))
+        Ok(DocumentSelection::Keys(keys))
     }
 }

@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use super::Planner;
 use super::input::{Input, Inputs};
+use crate::base::{Code, Error};
+use crate::ir::values::Codec;
 use crate::ir::{Expr, Filter};
-use crate::model::{Part, PgType};
-use crate::operators::{self, Operand};
+use crate::model::operators::{self, Operand};
+use crate::model::{PgType, TableType};
 use crate::schema::{Meaning, TypeId};
-use crate::values::Codec;
-use crate::{Code, Error};
 
 impl<'a> Planner<'a> {
     pub(super) fn optional_filter(
@@ -40,7 +40,9 @@ impl<'a> Planner<'a> {
         each: &mut dyn FnMut(&mut Self, &Input<'a>) -> Result<Filter, Error>,
     ) -> Result<Filter, Error> {
         let fields = self.fields(input)?.0;
-        if fields.is_empty() && self.in_write_filter && !matches!(input.ty.id, TypeId::Table(_, Part::Filter))
+        if fields.is_empty()
+            && self.in_write_filter
+            && !matches!(input.ty.id, TypeId::Table(_, TableType::Filter))
         {
             return Err(Error::invalid(format!(
                 "the condition on \"{}\" is empty, and would match every row",
@@ -116,7 +118,7 @@ impl<'a> Planner<'a> {
                 let item = of.resolve(ty);
                 operator.apply_to_list(left, self.param(input, Codec::List(item.clone()))?, item)
             }
-            Operand::IsNull => operators::is_null(left, self.boolean(input)?),
+            Operand::IsNull => Filter::null_test(left, self.boolean(input)?),
             Operand::Arguments(_, arguments) => {
                 let fields = self.fields(input)?;
                 let mut operands = Vec::new();

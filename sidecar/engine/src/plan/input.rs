@@ -5,18 +5,18 @@ use std::sync::Arc;
 use apollo_compiler::{Node, ast};
 use serde_json::Value;
 
-use super::variables::{Assumption, Key, Path, Slot, Test};
-use super::{Pattern, Planner};
-use crate::Error;
+use super::variables::{Assumption, Expectation, Key, Path, Slot};
+use super::{JsonTemplate, Planner};
+use crate::base::Error;
+use crate::ir::values::{self, Codec};
 use crate::ir::{Expr, Param};
 use crate::model::{Name, PgType};
 use crate::schema::{Meaning, Member, Ty};
-use crate::values::{self, Codec};
 
 #[derive(Clone)]
 pub(super) enum Raw<'a> {
     Literal(&'a ast::Value),
-    /// With its place in the variables, unless it is constant.
+    /// JSON, with its path in the variables if it came from them.
     Json(&'a Value, Option<Path>),
     /// A variable that was not sent.
     Omitted(&'a str),
@@ -24,7 +24,7 @@ pub(super) enum Raw<'a> {
 
 /// The value of an argument, an input field or a list's item.
 #[derive(Clone)]
-pub(crate) struct Input<'a> {
+pub(super) struct Input<'a> {
     pub(super) name: Name,
     pub(super) meaning: Meaning,
     pub(super) ty: Ty,
@@ -61,7 +61,7 @@ impl<'a> Input<'a> {
 pub(super) struct Inputs<'a>(pub Vec<Input<'a>>);
 
 impl<'a> Inputs<'a> {
-    /// Leaves out those whose variable was not sent.
+    /// The inputs, except those whose variable was not sent.
     pub fn given(&self) -> impl Iterator<Item = &Input<'a>> {
         self.0.iter().filter(|input| !input.is_omitted())
     }
@@ -76,7 +76,7 @@ impl<'a> Inputs<'a> {
 }
 
 impl<'a> Planner<'a> {
-    pub(super) fn assume(&mut self, input: &Input<'a>, test: impl FnOnce(&Value) -> Test) {
+    pub(super) fn assume(&mut self, input: &Input<'a>, test: impl FnOnce(&Value) -> Expectation) {
         if let Raw::Json(value, Some(path)) = &input.raw {
             self.work += path.len();
             self.assumptions.push(Assumption(path.clone(), test(value)));
@@ -84,7 +84,7 @@ impl<'a> Planner<'a> {
     }
 
     pub(super) fn is_null(&mut self, input: &Input<'a>) -> bool {
-        self.assume(input, |value| Test::Null(value.is_null()));
+        self.assume(input, |value| Expectation::Null(value.is_null()));
         matches!(input.raw, Raw::Literal(ast::Value::Null) | Raw::Json(Value::Null, _) | Raw::Omitted(_))
     }
 
@@ -148,7 +148,7 @@ impl<'a> Planner<'a> {
                     let path = path.as_ref().map(|path| path.then(Key::Field(name.clone())));
                     inputs.push(Input::new(member(name)?, Raw::Json(value, path)));
                 }
-                self.assume(input, |_| Test::Keys(fields.keys().cloned().collect()));
+                self.assume(input, |_| Expectation::Keys(fields.keys().cloned().collect()));
             }
             _ => return Err(input.mismatch("an object")),
         }
@@ -157,7 +157,7 @@ impl<'a> Planner<'a> {
 
     /// One value that is no list counts as a list of itself.
     pub(super) fn items(&mut self, input: &Input<'a>) -> Result<Vec<Input<'a>>, Error> {
-        self.assume(input, |value| Test::Length(value.as_array().map(Vec::len)));
+        self.assume(input, |value| Expectation::Length(value.as_array().map(Vec::len)));
         let ty = input.ty.item();
         let raws = match &input.raw {
             Raw::Literal(ast::Value::Null) | Raw::Json(Value::Null, _) | Raw::Omitted(_) => {
@@ -178,7 +178,7 @@ impl<'a> Planner<'a> {
         Ok(raws.into_iter().map(item).collect())
     }
 
-    /// The value of an enum that shapes the statement.
+    /// Reads an enum value that decides the SQL, so the plan holds only for that value.
     pub(super) fn choice(&mut self, input: &Input<'a>) -> Result<Meaning, Error> {
         let name = match &input.raw {
             Raw::Literal(ast::Value::Enum(name)) => name.as_str(),
@@ -189,7 +189,7 @@ impl<'a> Planner<'a> {
         let meaning = meaning.filter(|meaning| *meaning != Meaning::Placeholder);
         let meaning = meaning
             .ok_or_else(|| input.mismatch(&format!("a value of {}", self.schema.name(&input.ty.id))))?;
-        self.assume(input, |value| Test::Equals(value.clone()));
+        self.assume(input, |value| Expectation::Equals(value.clone()));
         Ok(meaning)
     }
 
@@ -210,13 +210,13 @@ impl<'a> Planner<'a> {
         Ok(columns)
     }
 
-    /// A boolean that shapes the statement.
+    /// Reads a boolean that decides the SQL, so the plan holds only for that value.
     pub(super) fn boolean(&mut self, input: &Input<'a>) -> Result<bool, Error> {
         let (Raw::Literal(&ast::Value::Boolean(truth)) | Raw::Json(&Value::Bool(truth), _)) = input.raw
         else {
             return Err(input.mismatch("true or false"));
         };
-        self.assume(input, |value| Test::Equals(value.clone()));
+        self.assume(input, |value| Expectation::Equals(value.clone()));
         Ok(truth)
     }
 
@@ -224,14 +224,14 @@ impl<'a> Planner<'a> {
         self.optional(inputs, word).map_or(Ok(false), |input| self.boolean(input))
     }
 
-    /// A value that only the statement's parameter depends on.
+    /// Makes a parameter of the input, so that the plan serves any value of it.
     pub(super) fn param(&mut self, input: &Input<'a>, codec: Codec) -> Result<Param, Error> {
-        match self.pattern(input)? {
-            Pattern::Constant(value) => {
+        match self.template(input)? {
+            JsonTemplate::Constant(value) => {
                 codec.encode(&value).map(Param::constant).map_err(|it| it.within(&input.name))
             }
-            pattern => {
-                self.slots.push(Slot(pattern, codec));
+            template => {
+                self.slots.push(Slot(template, codec));
                 Ok(Param::Slot(self.slots.len() - 1))
             }
         }

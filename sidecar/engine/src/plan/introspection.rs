@@ -4,11 +4,11 @@ use apollo_compiler::validation::Valid;
 use apollo_compiler::{Node, ast};
 
 use super::Planner;
-use super::document::{Fragments, refuse};
+use super::parse::{Fragments, refuse};
 use super::selection::Groups;
-use crate::Error;
-use crate::introspection::{Asked, Index, STANDARD, Subject};
+use crate::base::Error;
 use crate::ir::Json;
+use crate::schema::introspection::{STANDARD, SelectedField, Target, TypeIndex};
 
 const MAX_BYTES: usize = 64 * 1024 * 1024;
 /// Each root field is validated in a document of its own, with all the variables, and that is slow.
@@ -22,13 +22,13 @@ impl<'a> Planner<'a> {
         }
         self.spend(WORK_PER_VARIABLE * self.variables.len())?;
         self.validate_introspection(fields)?;
-        let (subject, type_name) = match fields[0].arguments.first() {
-            Some(name) => (Subject::Type(self.text(&name.value)?), "__Type"),
-            None => (Subject::Schema, "__Schema"),
+        let (target, type_name) = match fields[0].arguments.first() {
+            Some(name) => (Target::Type(self.text(&name.value)?), "__Type"),
+            None => (Target::Schema, "__Schema"),
         };
-        let asked = self.asked(type_name, fields)?;
-        let index = self.index.get_or_insert_with(|| Index::new(self.schema));
-        let text = index.answer(subject, &asked, MAX_BYTES - self.introspection_bytes);
+        let selected = self.selected(type_name, fields)?;
+        let index = self.index.get_or_insert_with(|| TypeIndex::new(self.schema));
+        let text = index.answer(target, &selected, MAX_BYTES - self.introspection_bytes);
         let text =
             text.ok_or_else(|| Error::too_large("the answer to introspection would be larger than 64 MiB"))?;
         self.introspection_bytes += text.len();
@@ -48,20 +48,20 @@ impl<'a> Planner<'a> {
     }
 
     /// What these fields, whose type has this name, select.
-    fn asked(
+    fn selected(
         &mut self,
         owner: &'static str,
         fields: &[&'a Node<ast::Field>],
-    ) -> Result<Vec<Asked<'a>>, Error> {
+    ) -> Result<Vec<SelectedField<'a>>, Error> {
         let mut groups = Groups::new();
         fields.iter().try_for_each(|field| self.collect(&field.selection_set, owner, &mut groups))?;
-        let mut asked = Vec::new();
+        let mut selected = Vec::new();
         for (key, fields) in groups {
             let field = fields[0].name.as_str();
             let ty = STANDARD.type_field(owner, field).map_or("", |it| it.ty.inner_named_type().as_str());
-            asked.push(Asked { key, field, owner, inner: self.asked(ty, &fields)? });
+            selected.push(SelectedField { key, field, owner, inner: self.selected(ty, &fields)? });
         }
-        Ok(asked)
+        Ok(selected)
     }
 
     /// A query of just these fields.
@@ -69,8 +69,8 @@ impl<'a> Planner<'a> {
         let selection_set: Vec<_> =
             fields.iter().map(|field| ast::Selection::Field((*field).clone())).collect();
         let mut fragments = Fragments::new();
-        if let Some(document) = self.document {
-            gather_fragments(&selection_set, &document.fragments, &mut fragments);
+        if let Some(parsed) = self.parsed {
+            gather_fragments(&selection_set, &parsed.fragments, &mut fragments);
         }
         let variables = self.variables.values().map(|(definition, _)| (*definition).clone());
         let operation = ast::OperationDefinition {

@@ -5,9 +5,9 @@ use apollo_compiler::{Name, ast};
 use apollo_parser::{Lexer, TokenKind};
 use graphql_tx_config::Limits;
 
-use super::document::Fragments;
-use crate::Error;
+use super::parse::Fragments;
 use crate::access::Access;
+use crate::base::Error;
 
 /// Nesting of any kind: selections, fragments, values and types. It keeps recursion within a small stack.
 pub(super) const MAX_NESTING: usize = 128;
@@ -16,7 +16,7 @@ const MAX_INTROSPECTION_FIELDS: usize = 1000;
 /// A name is copied and hashed at each place that a fragment or a variable brings it to.
 const MAX_NAME_BYTES: usize = 8192;
 
-/// Runs before the parser, since it builds no tree.
+/// Bounds the number of tokens and the length of names, before the parser builds a tree of them.
 pub(super) fn check_tokens(text: &str, limits: &Limits) -> Result<(), Error> {
     let most = limits.max_tokens as usize;
     let is_filler = |kind| matches!(kind, TokenKind::Whitespace | TokenKind::Eof);

@@ -1,22 +1,23 @@
-//! Turns a document into a plan: statements that lack only the values of the variables.
+//! Turns a document into a plan: steps that lack only the values of the variables.
 //!
 //! The planner checks fields, arguments and variables as it meets them, by Hasura's rules, which accept
 //! more than GraphQL's. Whatever it learns of the variables' shape it records as an [`Assumption`], and
 //! the plan serves every later request for which those hold.
 
-mod cache;
 mod collections;
-mod document;
 mod filter;
 mod input;
+mod insert_rows;
 mod introspection;
 mod limits;
 mod literal;
 mod mutation;
+mod parse;
 mod query;
 mod root;
 mod rows;
 mod selection;
+mod step;
 mod two_phase;
 mod variables;
 
@@ -27,21 +28,17 @@ use apollo_compiler::{Node, ast};
 use graphql_tx_config::Limits;
 use serde_json::{Map, Value};
 
-pub(crate) use self::cache::PlanCache;
-use self::document::Document;
-pub(crate) use self::input::Input;
-use self::two_phase::{Phases, TwoPhasePlan};
-pub(crate) use self::variables::{Allowance, Pattern};
+pub(crate) use self::insert_rows::{InsertRow, InsertRows};
+use self::parse::ParsedOperation;
+pub(crate) use self::step::{CollectionWrite, InsertPlan, Step, UpdateOrDelete};
+use self::two_phase::{TwoPhaseFields, TwoPhasePlan};
 use self::variables::{Assumption, Slot};
-use crate::collections::DocumentWrite;
-use crate::introspection::Index;
+pub(crate) use self::variables::{JsonTemplate, VariableBudget};
+use crate::base::{Error, OperationKind, Request};
 use crate::ir::Json;
-use crate::live::LivePlan;
 use crate::model::Name;
-use crate::mutate::{Change, InsertPlan};
+use crate::schema::introspection::TypeIndex;
 use crate::schema::{Schema, TypeId};
-use crate::sql::{self, Template};
-use crate::{Error, OperationKind, Request};
 
 /// About what one input value or field takes up in a plan.
 const BYTES_PER_WORK: usize = 128;
@@ -59,14 +56,12 @@ pub(crate) struct Plan {
     pub kind: OperationKind,
     pub name: Option<String>,
     pub isolation: Option<&'static str>,
-    /// They run in order.
+    /// The steps run in order.
     pub steps: Vec<Step>,
     /// The response, with the steps' results left open.
     pub response: Json,
-    /// What the one step of a query or subscription selects.
-    pub live: Option<LivePlan>,
     pub two_phase: Option<TwoPhasePlan>,
-    /// Of the response.
+    /// The keys of the response's `data`.
     pub keys: Vec<Name>,
     assumptions: Vec<Assumption>,
     slots: Vec<Slot>,
@@ -74,21 +69,12 @@ pub(crate) struct Plan {
     pub weight: usize,
 }
 
-pub(crate) enum Step {
-    /// One statement that returns JSON: a whole query, or a function that is a mutation.
-    Select(Template),
-    /// With its arguments by name, if a before hook is to see them.
-    Change(Arc<Change>, Vec<(Name, Pattern)>),
-    Insert(Arc<InsertPlan>),
-    Documents(Arc<DocumentWrite>),
-}
-
 impl Plan {
     pub fn new(schema: &Schema, request: &Request, limits: &Limits) -> Result<Self, Error> {
-        let document = Document::parse(schema, request, limits)?;
-        let operation = &document.operation;
+        let parsed = ParsedOperation::parse(schema, request, limits)?;
+        let operation = &parsed.operation;
         let kind = OperationKind::of(operation.operation_type);
-        let mut planner = Planner { document: Some(&document), kind, ..Planner::new(schema, limits) };
+        let mut planner = Planner { parsed: Some(&parsed), kind, ..Planner::new(schema, limits) };
         planner.declare(&operation.variables, &request.variables)?;
         let isolation = planner.operation_directives(&operation.directives)?;
         let root = TypeId::Root(kind);
@@ -101,27 +87,17 @@ impl Plan {
             _ => Vec::new(),
         };
         let two_phase = planner.two_phase(&mut response)?;
-        let mut live = None;
         if kind != OperationKind::Mutation && response.constant().is_none() {
-            let step = planner.step(Step::Select(sql::read(&response)?));
-            live = Some(LivePlan::new(std::mem::replace(&mut response, step)));
+            response = planner.step(Step::Read(Arc::new(response)));
         }
-        let statement = |step: &Step| match step {
-            Step::Select(template) => template.weight(),
-            Step::Change(change, _) => change.weight(),
-            Step::Insert(insert) => insert.weight(),
-            Step::Documents(write) => write.statement.weight(),
-        };
-        let weight = planner.steps.iter().map(statement).sum::<usize>()
-            + planner.introspection_bytes
-            + planner.work * BYTES_PER_WORK
-            + request.query.len();
+        let weight = planner.introspection_bytes + planner.work * BYTES_PER_WORK + request.query.len();
         let Planner { steps, assumptions, slots, .. } = planner;
         let name = operation.name.as_ref().map(ToString::to_string);
-        Ok(Self { kind, name, isolation, steps, response, live, two_phase, keys, assumptions, slots, weight })
+        Ok(Self { kind, name, isolation, steps, response, two_phase, keys, assumptions, slots, weight })
     }
 
-    fn fits(&self, variables: &Map<String, Value>) -> bool {
+    /// Whether the plan can serve a request with these variables.
+    pub fn fits(&self, variables: &Map<String, Value>) -> bool {
         self.assumptions.iter().all(|assumption| assumption.holds(variables))
     }
 
@@ -129,23 +105,23 @@ impl Plan {
     pub fn fill(
         &self,
         variables: &Map<String, Value>,
-        allowance: &mut Allowance,
+        budget: &mut VariableBudget,
     ) -> Result<Vec<Option<String>>, Error> {
         let inserts = self.steps.iter().filter_map(|step| match step {
             Step::Insert(insert) => Some(&insert.objects),
             _ => None,
         });
-        for pattern in self.slots.iter().map(|slot| &slot.0).chain(inserts) {
-            allowance.spend(pattern, variables)?;
+        for template in self.slots.iter().map(|slot| &slot.0).chain(inserts) {
+            budget.spend(template, variables)?;
         }
         self.slots.iter().map(|slot| slot.fill(variables)).collect()
     }
 }
 
-pub(crate) struct Planner<'a> {
+struct Planner<'a> {
     schema: &'a Schema,
     kind: OperationKind,
-    document: Option<&'a Document>,
+    parsed: Option<&'a ParsedOperation>,
     /// Each variable's definition, and its value if one was sent.
     variables: HashMap<&'a str, (&'a Node<ast::VariableDefinition>, Option<&'a Value>)>,
     assumptions: Vec<Assumption>,
@@ -156,18 +132,18 @@ pub(crate) struct Planner<'a> {
     max_work: usize,
     /// The filter being read chooses rows to change.
     in_write_filter: bool,
-    phases: Phases,
-    index: Option<Index<'a>>,
+    two_phase_fields: TwoPhaseFields,
+    index: Option<TypeIndex<'a>>,
     introspection_bytes: usize,
 }
 
 impl<'a> Planner<'a> {
     /// A planner that can read JSON inputs. A document adds the rest.
-    pub fn new(schema: &'a Schema, limits: &Limits) -> Self {
+    fn new(schema: &'a Schema, limits: &Limits) -> Self {
         Self {
             schema,
             kind: OperationKind::Mutation,
-            document: None,
+            parsed: None,
             variables: HashMap::new(),
             assumptions: Vec::new(),
             slots: Vec::new(),
@@ -175,7 +151,7 @@ impl<'a> Planner<'a> {
             work: 0,
             max_work: max_work(limits),
             in_write_filter: false,
-            phases: Phases::default(),
+            two_phase_fields: TwoPhaseFields::default(),
             index: None,
             introspection_bytes: 0,
         }
@@ -186,7 +162,7 @@ impl<'a> Planner<'a> {
         Json::Step(self.steps.len() - 1)
     }
 
-    /// For text that the plan is about to copy.
+    /// Counts text that the plan is about to copy against the bound on its work.
     fn spend_on<'t>(&mut self, text: &'t str) -> Result<&'t str, Error> {
         self.spend(text.len() / BYTES_PER_WORK).map(|()| text)
     }

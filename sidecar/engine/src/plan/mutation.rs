@@ -4,17 +4,16 @@ use std::sync::Arc;
 
 use super::input::{Input, Inputs};
 use super::selection::Selected;
-use super::{Planner, Step};
+use super::{InsertPlan, Planner, Step, UpdateOrDelete};
 use crate::access::WriteRule;
-use crate::ir::{Action, Assignment, Expr, Filter, Json, OnConflict, Write};
-use crate::model::{Column, Part, PgType};
-use crate::mutate::{Change, InsertPlan, Response};
+use crate::base::{Code, Error};
+use crate::ir::values::Codec;
+use crate::ir::{Assignment, Expr, Filter, Json, OnConflict, Write, WriteKind};
+use crate::model::{Column, PgType, TableType};
 use crate::schema::{Meaning, TypeId};
-use crate::values::Codec;
-use crate::{Code, Error};
 
 fn is_one_row(field: &Selected<'_>) -> bool {
-    matches!(field.id, TypeId::Table(_, Part::Row))
+    matches!(field.id, TypeId::Table(_, TableType::Row))
 }
 
 fn granted(rule: &Option<Arc<WriteRule>>) -> Result<&WriteRule, Error> {
@@ -22,7 +21,7 @@ fn granted(rule: &Option<Arc<WriteRule>>) -> Result<&WriteRule, Error> {
 }
 
 impl<'a> Planner<'a> {
-    fn response(&mut self, table: usize, field: &Selected<'a>) -> Result<Response, Error> {
+    fn response(&mut self, table: usize, field: &Selected<'a>) -> Result<Arc<Json>, Error> {
         let json = match is_one_row(field) {
             true => Json::Only(Box::new(self.row(table, &field.sets)?)),
             false => self.object(&field.id, &field.sets, &mut |planner, field| match field.meaning {
@@ -30,41 +29,45 @@ impl<'a> Planner<'a> {
                 _ => Ok(Json::AffectedRows),
             })?,
         };
-        Response::new(&self.schema.table(table).relation, json)
+        Ok(Arc::new(json))
     }
 
-    fn change(
+    fn update_or_delete(
         &mut self,
         table: usize,
         field: &Selected<'a>,
         arguments: &Inputs<'a>,
-        action: Action,
+        kind: WriteKind,
         rule: &WriteRule,
     ) -> Result<Json, Error> {
         let write =
-            Write { relation: self.schema.table(table).relation.clone(), action, check: rule.check.clone() };
-        let change = Change::new(table, write, Arc::new(self.response(table, field)?))?;
-        let mut shown = Vec::new();
-        for input in arguments.given().filter(|_| !change.before_hooks(self.schema).is_empty()) {
+            Write { relation: self.schema.table(table).relation.clone(), kind, check: rule.check.clone() };
+        let mut step = UpdateOrDelete {
+            table,
+            write,
+            response: self.response(table, field)?,
+            hook_arguments: Vec::new(),
+        };
+        let has_hooks = !step.before_hooks(self.schema).is_empty();
+        for input in arguments.given().filter(|_| has_hooks) {
             let name = if let Meaning::Word(word) = input.meaning { word.into() } else { input.name.clone() };
-            shown.push((name, self.pattern(input)?));
+            step.hook_arguments.push((name, self.template(input)?));
         }
-        Ok(self.step(Step::Change(Arc::new(change), shown)))
+        Ok(self.step(Step::UpdateOrDelete(Arc::new(step))))
     }
 
-    /// The rows are read from the request each time, so that their number and columns need no new plan.
     pub(super) fn insert(&mut self, table: usize, field: &Selected<'a>) -> Result<Json, Error> {
         let arguments = &field.arguments;
         let objects =
-            self.pattern(arguments.required(if is_one_row(field) { "object" } else { "objects" })?)?;
+            self.template(arguments.required(if is_one_row(field) { "object" } else { "objects" })?)?;
         let on_conflict =
             self.optional(arguments, "on_conflict").map(|it| self.on_conflict(table, it)).transpose()?;
-        let insert =
-            InsertPlan::new(table, objects, !is_one_row(field), on_conflict, self.response(table, field)?);
+        let response = self.response(table, field)?;
+        let insert = InsertPlan { table, objects, is_list: !is_one_row(field), on_conflict, response };
         Ok(self.step(Step::Insert(Arc::new(insert))))
     }
 
-    pub fn on_conflict(&mut self, table: usize, input: &Input<'a>) -> Result<Arc<OnConflict>, Error> {
+    pub(super) fn on_conflict(&mut self, table: usize, input: &Input<'a>) -> Result<Arc<OnConflict>, Error> {
         let here = self.schema.table(table);
         let fields = self.fields(input)?;
         let Meaning::Constraint(constraint) = self.choice(fields.required("constraint")?)? else {
@@ -117,23 +120,23 @@ impl<'a> Planner<'a> {
         let mut assignments = self.assignments(table, arguments)?;
         assignments.extend(rule.presets.iter().cloned());
         if assignments.is_empty() {
-            // Nothing is affected. By key, the answer is the row as it is, if the role may read it.
+            // No row is changed. An update by key returns the row as it is, if the role may read it.
             let readable = self.schema.read_rule(table).filter(|_| is_one_row(field));
             target = Filter::all([target, readable.map_or(Filter::FALSE, |rule| rule.filter.clone())]);
         }
         let filter = Filter::all([rule.filter.clone(), target]);
-        self.change(table, field, arguments, Action::Update { assignments, filter }, rule)
+        self.update_or_delete(table, field, arguments, WriteKind::Update { assignments, filter }, rule)
     }
 
     fn assignments(&mut self, table: usize, arguments: &Inputs<'a>) -> Result<Vec<Assignment>, Error> {
         let mut assignments = std::collections::BTreeMap::new();
-        for operator in Part::CHANGES {
-            let Some(changes) = self.optional(arguments, operator) else { continue };
-            for input in self.fields(changes)?.given() {
+        for operator in TableType::UPDATE_OPERATORS {
+            let Some(operands) = self.optional(arguments, operator) else { continue };
+            for input in self.fields(operands)?.given() {
                 let Meaning::Column(at) = input.meaning else { continue };
                 let column = &self.schema.table(table).columns[at];
                 let value =
-                    self.new_value(operator, column, input).map_err(|error| error.within(&changes.name))?;
+                    self.new_value(operator, column, input).map_err(|error| error.within(&operands.name))?;
                 if assignments.insert(at, (column.clone(), value)).is_some() {
                     return Err(Error::invalid(format!(
                         "two operators change the column \"{}\"",
@@ -168,11 +171,11 @@ impl<'a> Planner<'a> {
             true => self.key_filter(table, &field.arguments)?,
             false => self.write_filter(table, field.arguments.required("where")?)?,
         };
-        self.change(
+        self.update_or_delete(
             table,
             field,
             &field.arguments,
-            Action::Delete { filter: Filter::all([rule.filter.clone(), target]) },
+            WriteKind::Delete { filter: Filter::all([rule.filter.clone(), target]) },
             rule,
         )
     }

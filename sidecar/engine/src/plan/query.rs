@@ -5,11 +5,11 @@ use std::sync::Arc;
 use super::Planner;
 use super::input::Inputs;
 use super::selection::{Selected, Sets};
+use crate::base::{Code, Error};
+use crate::ir::values::Codec;
 use crate::ir::{Call, Expr, Format, Json, Param, Rows, Source};
-use crate::model::{Function, Kind, Part, PgType};
+use crate::model::{Function, PgType, TableType, TypeKind};
 use crate::schema::{Meaning, TypeId};
-use crate::values::Codec;
-use crate::{Code, Error};
 
 impl<'a> Planner<'a> {
     pub(super) fn list(&mut self, table: usize, mut rows: Rows, sets: Sets<'_, 'a>) -> Result<Json, Error> {
@@ -27,7 +27,7 @@ impl<'a> Planner<'a> {
     }
 
     pub(super) fn row(&mut self, table: usize, sets: Sets<'_, 'a>) -> Result<Json, Error> {
-        self.object(&TypeId::Table(table, Part::Row), sets, &mut |planner, field| match field.meaning {
+        self.object(&TypeId::Table(table, TableType::Row), sets, &mut |planner, field| match field.meaning {
             Meaning::Link(link) | Meaning::LinkAggregate(link) => planner.link(table, link, &field),
             _ => planner
                 .scalar(table, &field)
@@ -100,23 +100,26 @@ impl<'a> Planner<'a> {
             Arc::new(limited)
         });
         let rows = Arc::new(rows);
-        let json = self.object(&TypeId::Table(table, Part::Aggregate), sets, &mut |planner, field| {
-            let is_nodes = field.meaning == Meaning::Word("nodes");
-            let json = match is_nodes {
-                true => Json::Each(Box::new(planner.row(table, &field.sets)?)),
-                false => planner.aggregates(table, &field)?,
-            };
-            Ok(match &limited {
-                Some(limited) => Json::Group(if is_nodes { limited } else { &rows }.clone(), Box::new(json)),
-                None => json,
-            })
-        })?;
+        let json =
+            self.object(&TypeId::Table(table, TableType::Aggregate), sets, &mut |planner, field| {
+                let is_nodes = field.meaning == Meaning::Word("nodes");
+                let json = match is_nodes {
+                    true => Json::Each(Box::new(planner.row(table, &field.sets)?)),
+                    false => planner.aggregates(table, &field)?,
+                };
+                Ok(match &limited {
+                    Some(limited) => {
+                        Json::Group(if is_nodes { limited } else { &rows }.clone(), Box::new(json))
+                    }
+                    None => json,
+                })
+            })?;
         Ok(if limited.is_some() { json } else { Json::Group(rows, Box::new(json)) })
     }
 
     fn aggregates(&mut self, table: usize, field: &Selected<'a>) -> Result<Json, Error> {
         self.object(&field.id, &field.sets, &mut |planner, field| {
-            let TypeId::Table(_, Part::StatisticFields(function)) = field.id else {
+            let TypeId::Table(_, TableType::StatisticFields(function)) = field.id else {
                 let count = planner.aggregate_of(table, "count", &field.arguments, "columns")?;
                 return Ok(Json::Value(count, Format::Verbatim));
             };
@@ -148,7 +151,7 @@ impl<'a> Planner<'a> {
 pub(super) fn statistic(function: &'static str, argument: Expr, ty: &PgType) -> Expr {
     // Postgres has no min or max of a uuid, and no mean of money.
     let argument = match function {
-        _ if ty.kind == Kind::Uuid => argument.cast(PgType::built_in("text")),
+        _ if ty.kind == TypeKind::Uuid => argument.cast(PgType::built_in("text")),
         "min" | "max" | "sum" => argument,
         _ if ty.name == "money" => argument.cast(PgType::built_in("numeric")),
         _ => argument,

@@ -4,10 +4,10 @@ use apollo_compiler::ast;
 
 use super::selection::{Selected, Sets};
 use super::{Planner, Step};
+use crate::base::{Code, Error, OperationKind, Verdict};
 use crate::ir::{Expr, Filter, Json, Lock, Rows, Source};
 use crate::model::RootKind;
 use crate::schema::{Meaning, TypeId};
-use crate::{Code, Error, OperationKind, Verdict, sql};
 
 impl<'a> Planner<'a> {
     /// A query's JSON becomes one statement afterwards. A mutation's fields are each a step.
@@ -26,12 +26,12 @@ impl<'a> Planner<'a> {
         {
             return Err(Error::invalid("@lock applies only to a table's list and its field by primary key"));
         }
-        self.phases.ordinary += usize::from(!matches!(field.meaning, Meaning::Word(_)));
+        self.two_phase_fields.ordinary += usize::from(!matches!(field.meaning, Meaning::Word(_)));
         match field.meaning {
             Meaning::Word("prepare_transaction") => self.prepare_field(&field),
             Meaning::Word("commit_transaction") => self.decision_field(Verdict::Commit, &field),
             Meaning::Word("rollback_transaction") => self.decision_field(Verdict::Rollback, &field),
-            Meaning::Collection(verb) => self.collection_field(verb, &field),
+            Meaning::Collection(which) => self.collection_field(which, &field),
             Meaning::Root(table, kind) => self.table_field(table, kind, &field),
             Meaning::Function(function) | Meaning::FunctionAggregate(function) => {
                 self.function_field(function, &field)
@@ -82,7 +82,7 @@ impl<'a> Planner<'a> {
             _ if function.returns_set => self.list(table, rows, &field.sets)?,
             _ => self.first(table, rows, &field.sets)?,
         };
-        Ok(if function.is_mutation { self.step(Step::Select(sql::read(&json)?)) } else { json })
+        Ok(if function.is_mutation { self.step(Step::Function(json)) } else { json })
     }
 
     /// Only rows that the role may update are locked, and so only those are returned.

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use super::Planner;
 use super::input::{Input, Inputs};
 use super::query::statistic;
-use crate::Error;
+use crate::base::Error;
+use crate::ir::values::Codec;
 use crate::ir::{Expr, Filter, Rows, Stream};
-use crate::model::{Part, Table};
+use crate::model::{Table, TableType};
 use crate::schema::{Meaning, TypeId};
-use crate::values::Codec;
 
 type Order = Vec<(Expr, &'static str)>;
 
@@ -73,7 +73,7 @@ impl<'a> Planner<'a> {
             match field.meaning {
                 Meaning::Column(at) => {
                     let mut key = self.column(table, at);
-                    if let TypeId::Table(_, Part::StatisticOrderBy(function)) = input.ty.id {
+                    if let TypeId::Table(_, TableType::StatisticOrderBy(function)) = input.ty.id {
                         key = statistic(function, key, &self.schema.table(table).columns[at].ty);
                     }
                     order.push((key, self.direction(field)?));

@@ -7,9 +7,9 @@ use indexmap::IndexMap;
 
 use super::Planner;
 use super::input::Inputs;
+use crate::base::{Error, OperationKind};
 use crate::ir::Json;
 use crate::schema::{Meaning, TypeId, directive_arguments};
-use crate::{Error, OperationKind};
 
 /// The selection sets of all the fields that share a key.
 pub(super) type Sets<'s, 'a> = &'s [&'a [ast::Selection]];
@@ -26,7 +26,7 @@ pub(super) struct Selected<'a> {
 
 enum Found<'a> {
     Field(Selected<'a>),
-    /// The schema alone answers it.
+    /// `__typename` or introspection, which needs no SQL.
     Answer(Json),
 }
 
@@ -117,8 +117,7 @@ impl<'a> Planner<'a> {
                     (&inline.directives, inline.type_condition.as_ref(), &inline.selection_set)
                 }
                 ast::Selection::FragmentSpread(spread) => {
-                    let fragment =
-                        self.document.and_then(|document| document.fragments.get(&spread.fragment_name));
+                    let fragment = self.parsed.and_then(|parsed| parsed.fragments.get(&spread.fragment_name));
                     let fragment = fragment.ok_or_else(|| Error::invalid("a fragment is not defined"))?;
                     (&spread.directives, Some(&fragment.type_condition), &fragment.selection_set)
                 }

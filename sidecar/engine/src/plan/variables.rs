@@ -8,12 +8,12 @@ use serde_json::{Map, Value};
 
 use super::Planner;
 use super::input::Raw;
-use crate::Error;
-use crate::collections::SCALAR;
+use crate::base::Error;
+use crate::ir::values::Codec;
+use crate::model::JSON_SCALAR;
 use crate::schema::{Ty, TypeId};
-use crate::values::Codec;
 
-/// What all the uses of the variables may come to, beyond their own size.
+/// The most that all uses of the variables may add up to, beyond the size of the variables themselves.
 const MAX_REPEATED_BYTES: usize = 128 * 1024 * 1024;
 
 /// A place in the variables.
@@ -60,9 +60,9 @@ impl fmt::Display for Path {
     }
 }
 
-pub(super) struct Assumption(pub Path, pub Test);
+pub(super) struct Assumption(pub Path, pub Expectation);
 
-pub(super) enum Test {
+pub(super) enum Expectation {
     Sent(bool),
     Null(bool),
     /// An object with these keys, in this order.
@@ -75,30 +75,32 @@ pub(super) enum Test {
 impl Assumption {
     pub fn holds(&self, variables: &Map<String, Value>) -> bool {
         match (&self.1, self.0.find(variables)) {
-            (Test::Sent(sent), found) => found.is_some() == *sent,
+            (Expectation::Sent(sent), found) => found.is_some() == *sent,
             (_, None) => false,
-            (Test::Null(null), Some(value)) => value.is_null() == *null,
-            (Test::Keys(keys), Some(value)) => value.as_object().is_some_and(|object| object.keys().eq(keys)),
-            (Test::Length(length), Some(value)) => {
+            (Expectation::Null(null), Some(value)) => value.is_null() == *null,
+            (Expectation::Keys(keys), Some(value)) => {
+                value.as_object().is_some_and(|object| object.keys().eq(keys))
+            }
+            (Expectation::Length(length), Some(value)) => {
                 !value.is_null() && value.as_array().map(Vec::len) == *length
             }
-            (Test::Equals(expected), Some(value)) => value == expected,
+            (Expectation::Equals(expected), Some(value)) => value == expected,
         }
     }
 }
 
 /// A JSON value with variables in it.
 #[derive(Debug)]
-pub(crate) enum Pattern {
+pub(crate) enum JsonTemplate {
     Constant(Value),
     Variable(Path),
-    List(Vec<Pattern>),
-    Object(Vec<(String, Pattern)>),
+    List(Vec<JsonTemplate>),
+    Object(Vec<(String, JsonTemplate)>),
 }
 
-impl Pattern {
+impl JsonTemplate {
     pub fn fill<'v>(&'v self, variables: &'v Map<String, Value>) -> Cow<'v, Value> {
-        let owned = |pattern: &Self| pattern.fill(variables).into_owned();
+        let owned = |template: &Self| template.fill(variables).into_owned();
         match self {
             Self::Constant(value) => Cow::Borrowed(value),
             Self::Variable(path) => path.find(variables).map_or(Cow::Owned(Value::Null), Cow::Borrowed),
@@ -111,7 +113,7 @@ impl Pattern {
 
     /// Takes the size of each variable that it uses from `budget`. `None` if that runs out.
     fn charge(&self, variables: &Map<String, Value>, budget: usize) -> Option<usize> {
-        let charge = |budget, pattern: &Self| pattern.charge(variables, budget);
+        let charge = |budget, template: &Self| template.charge(variables, budget);
         match self {
             Self::Constant(_) => Some(budget),
             Self::Variable(path) => budget.checked_sub(path.find(variables).map_or(0, size)),
@@ -123,15 +125,19 @@ impl Pattern {
 
 /// The bytes that uses of the variables may still take. A short document can use a large variable thousands
 /// of times, and each use is a copy.
-pub(crate) struct Allowance(usize);
+pub(crate) struct VariableBudget(usize);
 
-impl Allowance {
+impl VariableBudget {
     pub fn new(variables: &Map<String, Value>) -> Self {
         Self(MAX_REPEATED_BYTES + variables.values().map(size).sum::<usize>())
     }
 
-    pub(super) fn spend(&mut self, pattern: &Pattern, variables: &Map<String, Value>) -> Result<(), Error> {
-        self.0 = (pattern.charge(variables, self.0)).ok_or_else(|| {
+    pub(super) fn spend(
+        &mut self,
+        template: &JsonTemplate,
+        variables: &Map<String, Value>,
+    ) -> Result<(), Error> {
+        self.0 = (template.charge(variables, self.0)).ok_or_else(|| {
             Error::too_large("the variables are too large for the number of times they are used")
         })?;
         Ok(())
@@ -150,12 +156,12 @@ fn size(value: &Value) -> usize {
 }
 
 /// A parameter whose value each request brings.
-pub(super) struct Slot(pub Pattern, pub Codec);
+pub(super) struct Slot(pub JsonTemplate, pub Codec);
 
 impl Slot {
     pub fn fill(&self, variables: &Map<String, Value>) -> Result<Option<String>, Error> {
         self.1.encode(&self.0.fill(variables)).map_err(|error| match &self.0 {
-            Pattern::Variable(path) => error.within(path),
+            JsonTemplate::Variable(path) => error.within(path),
             _ => error.within("variables"),
         })
     }
@@ -170,13 +176,13 @@ impl<'a> Planner<'a> {
         for definition in definitions {
             let name = &definition.name;
             let value = values.get(name.as_str());
-            self.assumptions.push(Assumption(Path::of(name), Test::Sent(value.is_some())));
+            self.assumptions.push(Assumption(Path::of(name), Expectation::Sent(value.is_some())));
             if definition.ty.is_non_null() {
                 if value.map_or(definition.default_value.is_none(), Value::is_null) {
                     let message = format!("the variable ${name} of type {} needs a value", definition.ty);
                     return Err(Error::invalid(message).within(Path::of(name)));
                 }
-                self.assumptions.extend(value.map(|_| Assumption(Path::of(name), Test::Null(false))));
+                self.assumptions.extend(value.map(|_| Assumption(Path::of(name), Expectation::Null(false))));
             }
             self.variables.insert(name, (definition, value));
         }
@@ -211,7 +217,7 @@ impl<'a> Planner<'a> {
         let is_id = declared.to_string() == "String!" && expected.inner_named_type() == "ID";
         // The Graph protocol's own examples declare any type for these, and their values are checked anyway.
         let is_schemaless =
-            matches!((expected.inner_named_type().as_str(), place.lists), (SCALAR, _) | ("ID", 1))
+            matches!((expected.inner_named_type().as_str(), place.lists), (JSON_SCALAR, _) | ("ID", 1))
                 && matches!(place.id, TypeId::Scalar(_));
         if is_old_array || is_id || is_schemaless || declared.is_assignable_to(&expected) {
             return Ok(());
@@ -222,12 +228,13 @@ impl<'a> Planner<'a> {
         )))
     }
 
-    /// A string that shapes the answer.
+    /// Reads a string that decides the answer, so the plan holds only for that value.
     pub(super) fn text(&mut self, value: &'a ast::Value) -> Result<&'a str, Error> {
         match self.resolve(value, None)? {
             Raw::Literal(ast::Value::String(text)) => Ok(text),
             Raw::Json(value @ Value::String(text), path) => {
-                self.assumptions.extend(path.map(|path| Assumption(path, Test::Equals(value.clone()))));
+                self.assumptions
+                    .extend(path.map(|path| Assumption(path, Expectation::Equals(value.clone()))));
                 self.spend_on(text)
             }
             _ => Err(Error::invalid("expected a string")),

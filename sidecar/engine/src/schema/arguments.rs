@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use apollo_compiler::{ast, name};
 
-use super::{Choice, Meaning, Member, Schema, Ty, TypeId};
-use crate::model::{Function, Part, RootKind};
+use super::{FixedEnum, Meaning, Member, Schema, Ty, TypeId};
+use crate::model::{Function, RootKind, TableType};
 
 impl Schema {
     pub fn arguments(&self, owner: &TypeId, field: &Member) -> Vec<Member> {
@@ -13,7 +13,7 @@ impl Schema {
             (_, Meaning::Word("commit_transaction" | "rollback_transaction")) => {
                 vec![super::two_phase::transaction_id()]
             }
-            (_, Meaning::Collection(verb)) => vec![super::collections::argument(verb)],
+            (_, Meaning::Collection(which)) => vec![super::collections::argument(which)],
             (_, Meaning::Root(table, kind)) => self.root_arguments(table, kind),
             (_, Meaning::Function(at) | Meaning::FunctionAggregate(at)) => {
                 let function = &self.model.functions[at];
@@ -51,29 +51,29 @@ impl Schema {
         let others = [
             self.word("limit", Ty::built_in("int4")),
             self.word("offset", Ty::built_in("int4")),
-            self.word("order_by", Ty::part(table, Part::OrderBy).list()),
-            self.word("where", Ty::part(table, Part::Filter)),
+            self.word("order_by", Ty::of_table(table, TableType::OrderBy).list()),
+            self.word("where", Ty::of_table(table, TableType::Filter)),
         ];
         self.column_list(table, "distinct_on").into_iter().chain(others).collect()
     }
 
     fn root_arguments(&self, table: usize, kind: RootKind) -> Vec<Member> {
-        let part = |part: Part| Ty::part(table, part);
+        let part = |part: TableType| Ty::of_table(table, part);
         match kind {
             RootKind::Select | RootKind::SelectAggregate => self.list_arguments(table),
             RootKind::SelectByPk | RootKind::DeleteByPk => self.primary_key(table),
             RootKind::SelectStream => vec![
                 self.word("batch_size", Ty::built_in("int4").required()),
-                self.word("cursor", part(Part::StreamCursor).loose_list().required()),
-                self.word("where", part(Part::Filter)),
+                self.word("cursor", part(TableType::StreamCursor).loose_list().required()),
+                self.word("where", part(TableType::Filter)),
             ],
             RootKind::Insert => self.insert_arguments(table, "objects", true),
             RootKind::InsertOne => self.insert_arguments(table, "object", false),
             RootKind::Update => self.update_arguments(table, self.required_filter(table)),
             RootKind::UpdateByPk => {
-                self.update_arguments(table, self.word("pk_columns", part(Part::PrimaryKey).required()))
+                self.update_arguments(table, self.word("pk_columns", part(TableType::PrimaryKey).required()))
             }
-            RootKind::UpdateMany => vec![self.word("updates", part(Part::Updates).list().required())],
+            RootKind::UpdateMany => vec![self.word("updates", part(TableType::Updates).list().required())],
             RootKind::Delete => vec![self.required_filter(table)],
         }
     }
@@ -87,13 +87,13 @@ pub(super) fn of_function(function: &Function) -> Vec<Member> {
 }
 
 pub(crate) fn directive_arguments(directive: &str) -> Vec<Member> {
-    let choice = |choice: Choice| Ty::from(TypeId::Choice(choice));
+    let choice = |choice: FixedEnum| Ty::from(TypeId::FixedEnum(choice));
     match directive {
         "skip" | "include" => vec![Member::fixed("if", Ty::built_in("bool").required())],
-        "isolation" => vec![Member::fixed("level", choice(Choice::Isolation).required())],
+        "isolation" => vec![Member::fixed("level", choice(FixedEnum::Isolation).required())],
         "lock" => vec![
-            Member::fixed("mode", choice(Choice::LockMode)).or(ast::Value::Enum(name!("UPDATE"))),
-            Member::fixed("wait", choice(Choice::LockWait)).or(ast::Value::Enum(name!("WAIT"))),
+            Member::fixed("mode", choice(FixedEnum::LockMode)).or(ast::Value::Enum(name!("UPDATE"))),
+            Member::fixed("wait", choice(FixedEnum::LockWait)).or(ast::Value::Enum(name!("WAIT"))),
         ],
         "cached" => vec![
             Member::fixed("refresh", Ty::built_in("bool").required()).or(ast::Value::Boolean(false)),

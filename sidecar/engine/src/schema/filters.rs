@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use apollo_compiler::ast;
 
-use super::{Choice, Meaning, Member, Schema, Ty, TypeId, column_member, operand_arguments};
-use crate::model::{Column, Kind, Link, Part, PgType, STATISTICS};
-use crate::operators::{self, Operand, Operator};
+use super::{FixedEnum, Meaning, Member, Schema, Ty, TypeId, column_member, operand_arguments};
+use crate::model::operators::{self, Operand, Operator};
+use crate::model::{Column, Link, PgType, STATISTICS, TableType, TypeKind};
 
-const DIRECTION: TypeId = TypeId::Choice(Choice::OrderBy);
+const DIRECTION: TypeId = TypeId::FixedEnum(FixedEnum::OrderBy);
 
 impl Schema {
     fn comparable(&self, table: usize) -> impl Iterator<Item = (usize, &Arc<Column>)> {
@@ -20,7 +20,7 @@ impl Schema {
     }
 
     pub(super) fn filter(&self, table: usize) -> Vec<Member> {
-        let own = Ty::part(table, Part::Filter);
+        let own = Ty::of_table(table, TableType::Filter);
         let mut members = vec![
             self.word("_and", own.clone().list()),
             self.word("_or", own.clone().list()),
@@ -34,9 +34,9 @@ impl Schema {
             members.push(Member::new(
                 link.field.clone(),
                 Meaning::Link(at),
-                Ty::part(link.target, Part::Filter),
+                Ty::of_table(link.target, TableType::Filter),
             ));
-            members.extend(self.link_aggregate(at, link, Part::AggregateFilter));
+            members.extend(self.link_aggregate(at, link, TableType::AggregateFilter));
         }
         members
     }
@@ -64,31 +64,35 @@ impl Schema {
         let member = |argument: &operators::Argument| {
             let ty = argument.of.resolve(ty);
             let member = self.word(argument.name, Ty::of(&ty).required_if(argument.required));
-            if ty.kind == Kind::Boolean { member.or(ast::Value::Boolean(true)) } else { member }
+            if ty.kind == TypeKind::Boolean { member.or(ast::Value::Boolean(true)) } else { member }
         };
         operand_arguments(ty, operator).1.iter().map(member).collect()
     }
 
     pub(super) fn aggregate_filter(&self, table: usize) -> Vec<Member> {
-        let has_booleans = self.readable_stored(table).any(|(_, column)| column.ty.kind == Kind::Boolean);
+        let has_booleans = self.readable_stored(table).any(|(_, column)| column.ty.kind == TypeKind::Boolean);
         let functions =
             ["count", "bool_and", "bool_or"].into_iter().filter(|name| has_booleans || *name == "count");
         functions
-            .map(|function| self.word(function, Ty::part(table, Part::AggregatePredicate(function))))
+            .map(|function| self.word(function, Ty::of_table(table, TableType::AggregatePredicate(function))))
             .collect()
     }
 
     pub(super) fn aggregate_predicate(&self, table: usize, function: &'static str) -> Vec<Member> {
-        let (arguments, result) = match function {
-            "count" => (self.column_list(table, "arguments"), "int4"),
-            _ => (
-                Some(self.word("arguments", Ty::part(table, Part::BooleanColumn(function)).required())),
-                "bool",
-            ),
-        };
+        let (arguments, result) =
+            match function {
+                "count" => (self.column_list(table, "arguments"), "int4"),
+                _ => (
+                    Some(self.word(
+                        "arguments",
+                        Ty::of_table(table, TableType::BooleanColumn(function)).required(),
+                    )),
+                    "bool",
+                ),
+            };
         let others = [
             self.word("distinct", Ty::built_in("bool")),
-            self.word("filter", Ty::part(table, Part::Filter)),
+            self.word("filter", Ty::of_table(table, TableType::Filter)),
             self.word("predicate", Ty::from(TypeId::Comparison(PgType::built_in(result))).required()),
         ];
         arguments.into_iter().chain(others).collect()
@@ -98,14 +102,14 @@ impl Schema {
     pub(super) fn column_list(&self, table: usize, word: &'static str) -> Option<Member> {
         self.readable_stored(table)
             .next()
-            .map(|_| self.word(word, Ty::part(table, Part::SelectColumn).list()))
+            .map(|_| self.word(word, Ty::of_table(table, TableType::SelectColumn).list()))
     }
 
-    pub(super) fn column_names(&self, table: usize, part: Part) -> Vec<Member> {
+    pub(super) fn column_names(&self, table: usize, part: TableType) -> Vec<Member> {
         let columns = self.readable_stored(table);
-        let columns =
-            columns.filter(|(_, column)| part == Part::SelectColumn || column.ty.kind == Kind::Boolean);
-        columns.map(|(at, column)| column_member(at, column, Ty::part(table, part))).collect()
+        let columns = columns
+            .filter(|(_, column)| part == TableType::SelectColumn || column.ty.kind == TypeKind::Boolean);
+        columns.map(|(at, column)| column_member(at, column, Ty::of_table(table, part))).collect()
     }
 
     pub(super) fn order_by(&self, table: usize) -> Vec<Member> {
@@ -113,9 +117,13 @@ impl Schema {
             Some(name) => Member::new(
                 name.clone(),
                 Meaning::LinkAggregate(at),
-                Ty::part(link.target, Part::AggregateOrderBy),
+                Ty::of_table(link.target, TableType::AggregateOrderBy),
             ),
-            None => Member::new(link.field.clone(), Meaning::Link(at), Ty::part(link.target, Part::OrderBy)),
+            None => Member::new(
+                link.field.clone(),
+                Meaning::Link(at),
+                Ty::of_table(link.target, TableType::OrderBy),
+            ),
         };
         let columns = self.comparable(table).map(|(at, column)| column_member(at, column, DIRECTION));
         columns.chain(self.followable(table).map(link)).collect()
@@ -124,8 +132,8 @@ impl Schema {
     pub(super) fn aggregate_order_by(&self, table: usize) -> Vec<Member> {
         let usable =
             STATISTICS.into_iter().filter(|function| !self.statistic_order_by(table, function).is_empty());
-        let statistics =
-            usable.map(|function| self.word(function, Ty::part(table, Part::StatisticOrderBy(function))));
+        let statistics = usable
+            .map(|function| self.word(function, Ty::of_table(table, TableType::StatisticOrderBy(function))));
         statistics.chain([self.word("count", DIRECTION)]).collect()
     }
 
@@ -136,8 +144,8 @@ impl Schema {
 
     pub(super) fn stream_cursor(&self, table: usize) -> Vec<Member> {
         vec![
-            self.word("initial_value", Ty::part(table, Part::StreamCursorValue).required()),
-            self.word("ordering", TypeId::Choice(Choice::CursorOrdering)),
+            self.word("initial_value", Ty::of_table(table, TableType::StreamCursorValue).required()),
+            self.word("ordering", TypeId::FixedEnum(FixedEnum::CursorOrdering)),
         ]
     }
 

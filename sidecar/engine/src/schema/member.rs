@@ -4,9 +4,8 @@ use std::sync::Arc;
 
 use apollo_compiler::ast;
 
-use crate::OperationKind;
-use crate::collections::Verb;
-use crate::model::{Function, Kind, Name, Part, PgType, RootKind};
+use crate::base::OperationKind;
+use crate::model::{CollectionField, Function, Name, PgType, RootKind, TableType, TypeKind};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum TypeId {
@@ -22,15 +21,15 @@ pub(crate) enum TypeId {
     Cast(Arc<PgType>),
     /// The input object that this operator takes.
     Operand(Arc<PgType>, &'static str),
-    Choice(Choice),
-    Table(usize, Part),
+    FixedEnum(FixedEnum),
+    Table(usize, TableType),
     Arguments(Arc<Function>),
-    CollectionInput(Verb),
+    CollectionInput(CollectionField),
 }
 
 /// The enums that every schema has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Choice {
+pub(crate) enum FixedEnum {
     OrderBy,
     CursorOrdering,
     Isolation,
@@ -38,7 +37,7 @@ pub(crate) enum Choice {
     LockWait,
 }
 
-impl Choice {
+impl FixedEnum {
     pub(super) fn name(self) -> &'static str {
         match self {
             Self::OrderBy => "order_by",
@@ -62,7 +61,7 @@ impl Choice {
     }
 }
 
-/// A type in its lists.
+/// A named type with its list and non-null wrappers.
 #[derive(Clone, Debug)]
 pub(crate) struct Ty {
     pub id: TypeId,
@@ -80,7 +79,7 @@ impl From<TypeId> for Ty {
 impl Ty {
     pub fn of(ty: &Arc<PgType>) -> Self {
         match &ty.kind {
-            Kind::Array(element) => Self::of(element).list(),
+            TypeKind::Array(element) => Self::of(element).list(),
             _ => TypeId::Scalar(ty.clone()).into(),
         }
     }
@@ -89,7 +88,7 @@ impl Ty {
         Self::of(&PgType::built_in(name))
     }
 
-    pub fn part(table: usize, part: Part) -> Self {
+    pub fn of_table(table: usize, part: TableType) -> Self {
         TypeId::Table(table, part).into()
     }
 
@@ -137,9 +136,9 @@ pub(crate) enum Meaning {
     Root(usize, RootKind),
     Function(usize),
     FunctionAggregate(usize),
-    Collection(Verb),
+    Collection(CollectionField),
     Namespace,
-    /// It is there because GraphQL allows no empty type.
+    /// The only member of a type that would be empty, which GraphQL does not allow.
     Placeholder,
 }
 
@@ -158,7 +157,7 @@ impl Member {
         Self { name, meaning, ty, description: None, default: None }
     }
 
-    /// With a name that no naming convention changes.
+    /// A member whose name no naming convention changes.
     pub(super) fn fixed(word: &'static str, ty: impl Into<Ty>) -> Self {
         Self::new(word.into(), Meaning::Word(word), ty.into())
     }
@@ -167,7 +166,7 @@ impl Member {
         self.ty.required && self.default.is_none()
     }
 
-    /// The type that a variable must have to stand here.
+    /// The type that a variable must have to be used for this member.
     pub fn place(&self) -> Ty {
         self.ty.clone().required_if(self.must_be_given())
     }

@@ -6,6 +6,7 @@
 mod arguments;
 mod collections;
 mod filters;
+pub(crate) mod introspection;
 mod member;
 mod outputs;
 mod roots;
@@ -16,12 +17,12 @@ use std::collections::HashMap;
 use std::sync::{Arc, PoisonError, RwLock};
 
 pub(crate) use self::arguments::directive_arguments;
-pub(crate) use self::member::{Choice, Definition, Meaning, Member, Shape, Ty, TypeId};
+pub(crate) use self::member::{Definition, FixedEnum, Meaning, Member, Shape, Ty, TypeId};
+use crate::access::guards::Guards;
 use crate::access::{Access, ReadRule};
-use crate::guards::Guards;
-use crate::model::{Column, Kind, Model, Name, Part, PgType, Table};
-use crate::operators::{self, Operand};
-use crate::{Error, OperationKind};
+use crate::base::{Error, OperationKind};
+use crate::model::operators::{self, Operand};
+use crate::model::{Column, Model, Name, PgType, Table, TableType, TypeKind};
 
 pub(crate) struct Schema {
     pub model: Arc<Model>,
@@ -60,16 +61,18 @@ impl Schema {
             TypeId::Prepare => "graphql_Prepare".into(),
             TypeId::Scalar(ty) => ty.scalar.clone(),
             TypeId::Comparison(ty) => match ty.kind {
-                Kind::Array(_) => derived(&ty.scalar, "array_comparison_exp"),
-                Kind::Enum(_) => naming.join("", &ty.scalar, "comparison_exp").into(),
+                TypeKind::Array(_) => derived(&ty.scalar, "array_comparison_exp"),
+                TypeKind::Enum(_) => naming.join("", &ty.scalar, "comparison_exp").into(),
                 _ => derived(&ty.scalar, "comparison_exp"),
             },
             TypeId::Cast(ty) => derived(&ty.scalar, "cast_exp"),
             TypeId::Operand(ty, operator) => derived(operand_arguments(ty, operator).0, ""),
-            TypeId::Choice(choice @ (Choice::OrderBy | Choice::CursorOrdering)) => derived(choice.name(), ""),
-            TypeId::Choice(choice) => choice.name().into(),
+            TypeId::FixedEnum(choice @ (FixedEnum::OrderBy | FixedEnum::CursorOrdering)) => {
+                derived(choice.name(), "")
+            }
+            TypeId::FixedEnum(choice) => choice.name().into(),
             TypeId::Table(table, part) => self.model.type_name(*table, *part),
-            TypeId::CollectionInput(verb) => verb.input_type().into(),
+            TypeId::CollectionInput(which) => which.input_type().into(),
             TypeId::Arguments(function) => function.arguments_type.clone(),
         }
     }
@@ -82,7 +85,7 @@ impl Schema {
             TypeId::Prepare => (Shape::Object, self.source_roots(OperationKind::Mutation)),
             TypeId::Namespace(kind) => (Shape::Object, self.root_fields(*kind)),
             TypeId::Scalar(ty) => match &ty.kind {
-                Kind::Enum(table) => {
+                TypeKind::Enum(table) => {
                     let value = |(name, (_, comment)): (&Name, &(String, Option<String>))| {
                         Member::new(name.clone(), Meaning::Word(""), id.clone().into())
                             .described(comment.as_deref())
@@ -94,38 +97,44 @@ impl Schema {
             TypeId::Comparison(ty) => (Shape::Input, self.comparisons(ty)),
             TypeId::Cast(ty) => (Shape::Input, self.casts(ty)),
             TypeId::Operand(ty, operator) => (Shape::Input, self.operand(ty, operator)),
-            TypeId::Choice(choice) => (Shape::Enum, self.choices(*choice)),
-            TypeId::CollectionInput(verb) => (Shape::Input, collections::input(*verb)),
+            TypeId::FixedEnum(choice) => (Shape::Enum, self.choices(*choice)),
+            TypeId::CollectionInput(which) => (Shape::Input, collections::input(*which)),
             TypeId::Arguments(function) => (Shape::Input, arguments::of_function(function)),
-            TypeId::Table(table, part) => self.table_part(*table, *part),
+            TypeId::Table(table, part) => self.table_type(*table, *part),
         };
         Definition::new(id, shape, members)
     }
 
-    fn table_part(&self, table: usize, part: Part) -> (Shape, Vec<Member>) {
+    fn table_type(&self, table: usize, part: TableType) -> (Shape, Vec<Member>) {
         match part {
-            Part::Row => (Shape::Object, self.row(table)),
-            Part::Aggregate => (Shape::Object, self.aggregate(table)),
-            Part::AggregateFields => (Shape::Object, self.aggregate_fields(table)),
-            Part::StatisticFields(function) => (Shape::Object, self.statistic_fields(table, function)),
-            Part::MutationResponse => (Shape::Object, self.mutation_response(table)),
-            Part::Filter => (Shape::Input, self.filter(table)),
-            Part::AggregateFilter => (Shape::Input, self.aggregate_filter(table)),
-            Part::AggregatePredicate(function) => (Shape::Input, self.aggregate_predicate(table, function)),
-            Part::BooleanColumn(_) | Part::SelectColumn => (Shape::Enum, self.column_names(table, part)),
-            Part::OrderBy => (Shape::Input, self.order_by(table)),
-            Part::AggregateOrderBy => (Shape::Input, self.aggregate_order_by(table)),
-            Part::StatisticOrderBy(function) => (Shape::Input, self.statistic_order_by(table, function)),
-            Part::StreamCursor => (Shape::Input, self.stream_cursor(table)),
-            Part::StreamCursorValue => (Shape::Input, self.stream_cursor_value(table)),
-            Part::Insert => (Shape::Input, self.insert(table)),
-            Part::ObjectInsert | Part::ArrayInsert => (Shape::Input, self.nested_insert(table, part)),
-            Part::OnConflict => (Shape::Input, self.on_conflict(table)),
-            Part::Constraint => (Shape::Enum, self.constraints(table)),
-            Part::UpdateColumn => (Shape::Enum, self.update_columns(table)),
-            Part::Change(operator) => (Shape::Input, self.changes(table, operator)),
-            Part::PrimaryKey => (Shape::Input, self.primary_key(table)),
-            Part::Updates => (Shape::Input, self.update_arguments(table, self.required_filter(table))),
+            TableType::Row => (Shape::Object, self.row(table)),
+            TableType::Aggregate => (Shape::Object, self.aggregate(table)),
+            TableType::AggregateFields => (Shape::Object, self.aggregate_fields(table)),
+            TableType::StatisticFields(function) => (Shape::Object, self.statistic_fields(table, function)),
+            TableType::MutationResponse => (Shape::Object, self.mutation_response(table)),
+            TableType::Filter => (Shape::Input, self.filter(table)),
+            TableType::AggregateFilter => (Shape::Input, self.aggregate_filter(table)),
+            TableType::AggregatePredicate(function) => {
+                (Shape::Input, self.aggregate_predicate(table, function))
+            }
+            TableType::BooleanColumn(_) | TableType::SelectColumn => {
+                (Shape::Enum, self.column_names(table, part))
+            }
+            TableType::OrderBy => (Shape::Input, self.order_by(table)),
+            TableType::AggregateOrderBy => (Shape::Input, self.aggregate_order_by(table)),
+            TableType::StatisticOrderBy(function) => (Shape::Input, self.statistic_order_by(table, function)),
+            TableType::StreamCursor => (Shape::Input, self.stream_cursor(table)),
+            TableType::StreamCursorValue => (Shape::Input, self.stream_cursor_value(table)),
+            TableType::Insert => (Shape::Input, self.insert(table)),
+            TableType::ObjectInsert | TableType::ArrayInsert => {
+                (Shape::Input, self.nested_insert(table, part))
+            }
+            TableType::OnConflict => (Shape::Input, self.on_conflict(table)),
+            TableType::Constraint => (Shape::Enum, self.constraints(table)),
+            TableType::UpdateColumn => (Shape::Enum, self.update_columns(table)),
+            TableType::UpdateOperator(operator) => (Shape::Input, self.update_operands(table, operator)),
+            TableType::PrimaryKey => (Shape::Input, self.primary_key(table)),
+            TableType::Updates => (Shape::Input, self.update_arguments(table, self.required_filter(table))),
         }
     }
 
@@ -160,12 +169,12 @@ impl Schema {
         Member::new(self.model.naming.field(word).into(), Meaning::Word(word), ty.into())
     }
 
-    fn choices(&self, choice: Choice) -> Vec<Member> {
+    fn choices(&self, choice: FixedEnum) -> Vec<Member> {
         let value = |word: &&'static str| {
             Member::new(
                 self.model.naming.enum_value(word).into(),
                 Meaning::Word(word),
-                TypeId::Choice(choice).into(),
+                TypeId::FixedEnum(choice).into(),
             )
         };
         choice.values().iter().map(value).collect()

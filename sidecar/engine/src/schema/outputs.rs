@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{Meaning, Member, Schema, Ty, column_member};
-use crate::model::{Column, Link, Part, STATISTICS};
+use crate::model::{Column, Link, STATISTICS, TableType};
 
 impl Schema {
     /// The links that lead to a table which the role may read.
@@ -14,7 +14,7 @@ impl Schema {
     }
 
     /// The name under which the role may aggregate over a relationship.
-    pub(super) fn link_aggregate(&self, at: usize, link: &Link, part: Part) -> Option<Member> {
+    pub(super) fn link_aggregate(&self, at: usize, link: &Link, part: TableType) -> Option<Member> {
         let name = link
             .aggregate_field
             .clone()
@@ -22,7 +22,7 @@ impl Schema {
         Some(Member::new(
             name,
             Meaning::LinkAggregate(at),
-            Ty::part(link.target, part).required_if(part == Part::Aggregate),
+            Ty::of_table(link.target, part).required_if(part == TableType::Aggregate),
         ))
     }
 
@@ -33,7 +33,7 @@ impl Schema {
         };
         let mut members: Vec<_> = self.readable(table).map(column).collect();
         for (at, link) in self.readable_links(table) {
-            let row = Ty::part(link.target, Part::Row);
+            let row = Ty::of_table(link.target, TableType::Row);
             let unfiltered = self.read_rule(link.target).is_some_and(|rule| rule.filter.is_true())
                 && !self.table(link.target).relation.opaque;
             let ty = match link.join() {
@@ -42,15 +42,15 @@ impl Schema {
             };
             let member = Member::new(link.field.clone(), Meaning::Link(at), ty);
             members.push(Member { description: link.description.clone(), ..member });
-            members.extend(self.link_aggregate(at, link, Part::Aggregate));
+            members.extend(self.link_aggregate(at, link, TableType::Aggregate));
         }
         members
     }
 
     pub(super) fn aggregate(&self, table: usize) -> Vec<Member> {
         vec![
-            self.word("aggregate", Ty::part(table, Part::AggregateFields)),
-            self.word("nodes", Ty::part(table, Part::Row).list().required()),
+            self.word("aggregate", Ty::of_table(table, TableType::AggregateFields)),
+            self.word("nodes", Ty::of_table(table, TableType::Row).list().required()),
         ]
     }
 
@@ -70,8 +70,8 @@ impl Schema {
         let usable = STATISTICS
             .into_iter()
             .filter(|function| self.statistic_columns(table, function).next().is_some());
-        let statistics =
-            usable.map(|function| self.word(function, Ty::part(table, Part::StatisticFields(function))));
+        let statistics = usable
+            .map(|function| self.word(function, Ty::of_table(table, TableType::StatisticFields(function))));
         statistics.chain([self.word("count", Ty::built_in("int4").required())]).collect()
     }
 
@@ -86,7 +86,7 @@ impl Schema {
     pub(super) fn mutation_response(&self, table: usize) -> Vec<Member> {
         let rows = self
             .read_rule(table)
-            .map(|_| self.word("returning", Ty::part(table, Part::Row).list().required()));
+            .map(|_| self.word("returning", Ty::of_table(table, TableType::Row).list().required()));
         rows.into_iter().chain([self.word("affected_rows", Ty::built_in("int4").required())]).collect()
     }
 }

@@ -1,8 +1,8 @@
 //! The root fields. Each needs an arm in `Planner::root_field`.
 
 use super::{Meaning, Member, Schema, Ty, TypeId};
-use crate::OperationKind;
-use crate::model::{Part, RootKind};
+use crate::base::OperationKind;
+use crate::model::{RootKind, TableType};
 
 impl Schema {
     pub(super) fn root(&self, kind: OperationKind) -> Vec<Member> {
@@ -91,10 +91,10 @@ impl Schema {
 fn result(table: usize, kind: RootKind) -> Ty {
     use RootKind::*;
     match kind {
-        Select | SelectStream => Ty::part(table, Part::Row).list().required(),
-        SelectAggregate => Ty::part(table, Part::Aggregate).required(),
-        SelectByPk | InsertOne | UpdateByPk | DeleteByPk => Ty::part(table, Part::Row),
-        Insert | Update | Delete => Ty::part(table, Part::MutationResponse),
-        UpdateMany => Ty::part(table, Part::MutationResponse).loose_list(),
+        Select | SelectStream => Ty::of_table(table, TableType::Row).list().required(),
+        SelectAggregate => Ty::of_table(table, TableType::Aggregate).required(),
+        SelectByPk | InsertOne | UpdateByPk | DeleteByPk => Ty::of_table(table, TableType::Row),
+        Insert | Update | Delete => Ty::of_table(table, TableType::MutationResponse),
+        UpdateMany => Ty::of_table(table, TableType::MutationResponse).loose_list(),
     }
 }

@@ -2,13 +2,13 @@
 
 use super::{Scope, Writer};
 use crate::ir::{Call, Expr, Filter};
-use crate::model::{Kind, PgType};
+use crate::model::{PgType, TypeKind};
 
 impl Writer {
     pub(super) fn expr(&mut self, expr: &Expr, scope: Scope) -> &mut Self {
         match expr {
             Expr::Column(column) => self.column(scope.depth, &column.name),
-            Expr::RuleColumn(column) => self.column(scope.rule, &column.name),
+            Expr::PermissionColumn(column) => self.column(scope.rule, &column.name),
             Expr::Proposed(column) => self.push("EXCLUDED.").identifier(&column.name),
             Expr::Row => self.whole_row(scope.depth),
             Expr::RowText(columns) => self
@@ -16,7 +16,7 @@ impl Writer {
                 .separated(", ", columns, |sql, it| _ = sql.column(scope.depth, &it.name))
                 .push(")::text"),
             Expr::WasInserted(relation, key) => self.was_inserted(relation, key),
-            Expr::Subject(at) => self.numbered("v.c", *at),
+            Expr::DataColumn(at) => self.numbered("v.c", *at),
             Expr::Value(param, ty) => self.typed(ty, |sql| sql.param(param)),
             Expr::Values(param, ty) => self.param(param).cast(ty).push("[]"),
             Expr::Call(call) => self.call(call, scope),
@@ -50,7 +50,7 @@ impl Writer {
     /// Turns the text that `text` writes into a value of the type.
     pub(super) fn typed(&mut self, ty: &PgType, text: impl FnOnce(&mut Self) -> &mut Self) -> &mut Self {
         match ty.kind {
-            Kind::Geometry | Kind::Geography => {
+            TypeKind::Geometry | TypeKind::Geography => {
                 text(self.qualified(&ty.schema, "st_geomfromgeojson").push("(")).push(")").cast(ty)
             }
             _ if ty.name == "text" => text(self),
@@ -98,7 +98,7 @@ impl Writer {
             Filter::Exists(rows) => {
                 self.push("EXISTS ").select(rows, scope, |sql, _| _ = sql.push("1")).push(")")
             }
-            Filter::Rule(rule) => self.filter(rule, Scope { rule: scope.depth, ..scope }),
+            Filter::Permission(rule) => self.filter(rule, Scope { rule: scope.depth, ..scope }),
         }
     }
 }

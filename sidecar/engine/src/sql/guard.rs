@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use super::{Scope, Template, Writer};
-use crate::Error;
+use crate::base::Error;
 use crate::ir::{Expr, Filter, Param};
 use crate::model::{Column, Relation};
 
-/// Returns `true` or `false`. Its data are one array for each variable of the subjects.
+/// Returns `true` or `false`. Its data are one array for each of the table's row variables.
 pub(crate) fn all_pass(filter: &Filter, variables: usize) -> Result<Template, Error> {
     let mut sql = Writer::default();
     sql.push("SELECT (NOT EXISTS (SELECT");
@@ -20,7 +20,7 @@ pub(crate) fn all_pass(filter: &Filter, variables: usize) -> Result<Template, Er
 
 /// Locks the rows that a write is about to change, and returns a JSON array with these texts for each.
 /// With a `key` it locks only the rows that an upsert will meet, and its data start with one array for each
-/// of the key's columns. [`Expr::Subject`] then refers to the data of the row that is proposed.
+/// of the key's columns. [`Expr::DataColumn`] then refers to the data of the row that is proposed.
 pub(crate) fn lock_targets(
     relation: &Relation,
     filter: &Filter,

@@ -1,17 +1,48 @@
 //! One statement for many subscribers. Its parameter is a JSON list with a row for each: the values of the
 //! read's own parameters, then the digest of the result that the subscriber already has.
 
-use super::{Scope, Template, Writer};
-use crate::Error;
-use crate::ir::{Json, Rows};
-use crate::live::{AROUND_CURSOR, BETWEEN_CHANGES};
+use std::sync::{Arc, OnceLock};
 
-/// The template's parameters are those of one row.
-pub(crate) fn live(json: &Json) -> Result<Template, Error> {
+use super::{Scope, Template, Writer};
+use crate::base::Error;
+use crate::ir::{Expr, Filter, Json, Param, Rows};
+use crate::model::PgType;
+
+/// Separators in a poll's answer. JSON escapes control characters, so they cannot occur in a result.
+pub(crate) const BETWEEN_RESULTS: char = '\x1e';
+pub(crate) const AROUND_CURSOR: char = '\x1f';
+
+/// The statements that poll a read. Most reads are never subscribed to, so they are written on demand.
+pub(crate) struct LiveSql {
+    json: Arc<Json>,
+    from_start: OnceLock<Result<Template, Error>>,
+    from_cursor: OnceLock<Result<Template, Error>>,
+}
+
+impl LiveSql {
+    pub fn new(json: Arc<Json>) -> Self {
+        Self { json, from_start: OnceLock::new(), from_cursor: OnceLock::new() }
+    }
+
+    pub fn template(&self, has_cursor: bool) -> Result<&Template, Error> {
+        let template = match has_cursor {
+            true => self.from_cursor.get_or_init(|| live(&resumed(&self.json))),
+            false => self.from_start.get_or_init(|| live(&self.json)),
+        };
+        template.as_ref().map_err(Error::clone)
+    }
+
+    pub fn is_stream(&self) -> bool {
+        is_stream(&self.json)
+    }
+}
+
+/// The template's parameters are those of one subscriber.
+fn live(json: &Json) -> Result<Template, Error> {
     let mut sql = Writer { is_live: true, ..Writer::default() };
     let digest = "hashtextextended(result COLLATE \"C\", 0)";
     sql.push("SELECT string_agg(concat_ws(' ', place - 1, ").push(digest).push(", result), ");
-    sql.literal(&BETWEEN_CHANGES.to_string());
+    sql.literal(&BETWEEN_RESULTS.to_string());
     sql.push(") FROM (SELECT place, (asked ->> -1)::int8 AS known, ").json(json, Scope::default());
     sql.push(" AS result FROM jsonb_array_elements($1::jsonb) WITH ORDINALITY subscriber(asked, place)");
     // The OFFSET keeps Postgres from working a result out anew at each mention.
@@ -34,4 +65,37 @@ impl Writer {
         self.separated(", ", &rows.order, |sql, (key, _)| _ = sql.push("(").expr(key, scope).push(")::text"));
         self.push(")::text))[count(*)::int4] || ").literal(&mark).push(", '')");
     }
+}
+
+fn is_stream(json: &Json) -> bool {
+    match json {
+        Json::Object(fields) => fields.iter().any(|(_, field)| is_stream(field)),
+        Json::Group(rows, _) => rows.stream.is_some(),
+        _ => false,
+    }
+}
+
+/// The same stream, from past a cursor that is given as the statement's data.
+fn resumed(json: &Json) -> Json {
+    match json {
+        Json::Object(fields) => {
+            Json::Object(fields.iter().map(|(key, field)| (key.clone(), resumed(field))).collect())
+        }
+        Json::Group(rows, list) => {
+            Json::Group(Arc::new(Rows::clone(rows).keep(past_cursor(rows))), list.clone())
+        }
+        other => other.clone(),
+    }
+}
+
+/// `a >= $a AND (a > $a OR ...)`, which lets an index on the cursor's column alone do the work.
+fn past_cursor(rows: &Rows) -> Filter {
+    let Some(stream) = &rows.stream else { return Filter::TRUE };
+    let (past, from) = if stream.descending { ("<", "<=") } else { (">", ">=") };
+    let keys = rows.order.iter().zip(&stream.key_types).enumerate().rev();
+    keys.fold(Filter::FALSE, |among_ties, (at, ((key, _), ty))| {
+        let last = Expr::Value(Param::Data(at), PgType::built_in("text")).cast(ty.clone());
+        let compared = |operator| Filter::Holds(key.clone().binary(operator, last.clone()));
+        Filter::all([compared(from), Filter::Any(vec![compared(past), among_ties])])
+    })
 }

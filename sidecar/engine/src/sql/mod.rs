@@ -1,6 +1,7 @@
 //! The one place where SQL text is made. Names are quoted, and every value is a parameter.
 
-mod documents;
+mod collection;
+mod compiled;
 mod expr;
 mod guard;
 mod live;
@@ -13,16 +14,19 @@ use std::fmt::Write;
 
 use indexmap::IndexSet;
 
-pub(crate) use self::documents::write_documents;
+pub(crate) use self::collection::REFUSED;
+pub(crate) use self::compiled::{
+    CompiledCollectionWrite, CompiledInsert, CompiledPlan, CompiledResponse, CompiledStep,
+    CompiledUpdateOrDelete,
+};
 pub(crate) use self::guard::{all_pass, lock_targets};
-pub(crate) use self::live::live;
-pub(crate) use self::read::read;
+pub(crate) use self::live::{AROUND_CURSOR, BETWEEN_RESULTS, LiveSql};
 pub(crate) use self::template::{Bindings, Template};
 pub(crate) use self::write::{Returning, response, write};
+use crate::base::{Statement, TableId, quote_literal};
 use crate::ir::Param;
-use crate::metadata::entries::Qualified;
 use crate::model::Relation;
-use crate::{Statement, TableId, quote_literal};
+use crate::model::metadata::entries::Qualified;
 
 /// The row that SQL is being written about. Its alias is `t` and its depth.
 #[derive(Clone, Copy, Default)]
@@ -38,7 +42,7 @@ impl Scope {
     }
 }
 
-/// The columns of a row that have been mentioned. Asking for no more respects grants on columns.
+/// The columns of a row that the SQL uses. Selecting only those keeps within Postgres's column grants.
 #[derive(Clone, Default)]
 struct Mentioned {
     columns: IndexSet<String>,
@@ -48,11 +52,11 @@ struct Mentioned {
 #[derive(Default)]
 struct Writer {
     text: String,
-    /// Each with the address of a constant, so that two that happen to be equal still get two numbers.
+    /// A constant is keyed by its address too, so that the SQL does not depend on two values being equal.
     params: IndexSet<(Param, usize)>,
     /// The statement serves many subscribers, and each brings its own parameters.
     is_live: bool,
-    /// By depth.
+    /// The columns used of the current row at each depth.
     mentioned: Vec<Mentioned>,
     tables: BTreeSet<TableId>,
     opaque: bool,

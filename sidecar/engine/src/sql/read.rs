@@ -3,7 +3,7 @@
 //! The JSON is joined as text. Postgres's own builders would cut keys at 63 bytes or take only 50 of them.
 
 use super::{Mentioned, Scope, Template, Writer};
-use crate::Error;
+use crate::base::Error;
 use crate::ir::{Expr, Format, Json, Param, Rows, Source};
 
 /// The most arguments that Postgres lets a function take.
@@ -12,7 +12,7 @@ const MAX_ARGUMENTS: usize = 100;
 const MAX_LITERAL_BYTES: usize = 1024;
 
 /// One statement that returns this JSON.
-pub(crate) fn read(json: &Json) -> Result<Template, Error> {
+pub(super) fn read(json: &Json) -> Result<Template, Error> {
     let mut sql = Writer::default();
     sql.push("SELECT ").json(json, Scope::default());
     sql.finish()
@@ -62,7 +62,7 @@ impl Writer {
                 self.push("coalesce(").select(rows, scope, |sql, scope| _ = sql.json(inner, scope));
                 self.push(" LIMIT 1), 'null')")
             }
-            // With no aggregate in it, the select would not make one row of many.
+            // Constant JSON has no aggregate, so a select of it would give one row for each row of the group.
             Json::Group(_, inner) if inner.constant().is_some() => self.json(inner, scope),
             Json::Group(rows, inner) => self
                 .select(rows, scope, |sql, scope| sql.json(inner, scope).next_cursor(rows, scope))
@@ -74,7 +74,7 @@ impl Writer {
                 Some(count) => self.param(&count),
                 None => self.push("count(*)::text"),
             },
-            // These join the results of statements, and are never inside one.
+            // Arrays and steps join the results of statements, and never occur inside one.
             Json::Array(_) | Json::Step(_) => self.push("'null'"),
         }
     }
@@ -107,7 +107,7 @@ impl Writer {
         self.push(before).expr(expr, scope).push(after)
     }
 
-    /// Writes `(SELECT list FROM rows`, for the caller to close.
+    /// Writes `(SELECT list FROM rows`. The caller adds the closing parenthesis.
     pub(super) fn select(
         &mut self,
         rows: &Rows,

@@ -1,8 +1,8 @@
 use std::sync::Arc;
 
 use super::Writer;
-use crate::ir::Param;
-use crate::{Code, Error, Session, Statement, TableId, values};
+use crate::base::{Code, Error, Session, Statement, TableId};
+use crate::ir::{Param, values};
 
 /// Postgres counts parameters in 16 bits.
 const MAX_PARAMS: usize = u16::MAX as usize;
@@ -29,7 +29,7 @@ pub(crate) struct Bindings<'a> {
 }
 
 impl Writer {
-    /// Once it is, writing stops and `finish` fails.
+    /// Whether the SQL is past its bound. Writing then stops, and `finish` fails.
     pub(super) fn is_full(&self) -> bool {
         self.text.len() > MAX_TEXT_BYTES
     }

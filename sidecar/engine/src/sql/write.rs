@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::{Scope, Template, Writer};
-use crate::Error;
-use crate::ir::{Action, Assignment, Expr, Filter, Given, Json, OnConflict, Param, Write};
-use crate::model::{Column, Fallback, Relation};
+use crate::base::Error;
+use crate::ir::{Assignment, Expr, Filter, Json, OnConflict, Param, Presence, Write, WriteKind};
+use crate::model::{Column, ColumnDefault, Relation};
 
 const TARGET: Scope = Scope { depth: 0, rule: 0 };
 /// The column that says whether a row passed its check.
@@ -13,7 +13,7 @@ const PASSED: &str = "\"graphql_tx.passed\"";
 
 /// What a write's statement returns. It returns NULL instead if a row fails the check.
 pub(crate) enum Returning<'a> {
-    /// It may read only the written row's own columns.
+    /// The response's JSON, which may read only the written row's own columns.
     Response(&'a Json),
     /// A JSON array with an array of texts for each row: the whole row or null, then these.
     Rows { whole: bool, texts: &'a [Expr] },
@@ -40,7 +40,7 @@ pub(crate) fn write(write: &Write, returning: Returning<'_>) -> Result<Template,
     let checked = sql.check(write);
     let returned = std::mem::take(&mut sql.text);
 
-    sql.push("WITH t0 AS (").action(write, &returned).push(") SELECT ");
+    sql.push("WITH t0 AS (").write_command(write, &returned).push(") SELECT ");
     if checked {
         sql.push("CASE WHEN bool_and(t0.").push(PASSED).push(") IS NOT FALSE THEN ");
     }
@@ -61,8 +61,8 @@ pub(crate) fn response(relation: &Relation, json: &Json) -> Result<Template, Err
 impl Writer {
     /// Adds a column that says whether the row passes, unless every row does.
     fn check(&mut self, write: &Write) -> bool {
-        let upsert = match &write.action {
-            Action::Insert { on_conflict, .. } => on_conflict.as_deref().filter(|it| it.updates()),
+        let upsert = match &write.kind {
+            WriteKind::Insert { on_conflict, .. } => on_conflict.as_deref().filter(|it| it.updates()),
             _ => None,
         };
         if write.check.is_true() && upsert.is_none_or(|upsert| upsert.check.is_true()) {
@@ -92,26 +92,26 @@ impl Writer {
         self.push(")")
     }
 
-    fn action(&mut self, write: &Write, returned: &str) -> &mut Self {
-        match &write.action {
-            Action::Insert { columns, presets, on_conflict } => {
+    fn write_command(&mut self, write: &Write, returned: &str) -> &mut Self {
+        match &write.kind {
+            WriteKind::Insert { columns, presets, on_conflict } => {
                 self.push("INSERT INTO ").relation(&write.relation).push(" AS t0").new_rows(columns, presets);
                 if let Some(on_conflict) = on_conflict {
                     self.on_conflict(on_conflict);
                 }
             }
-            Action::Update { assignments, filter } if assignments.is_empty() => {
+            WriteKind::Update { assignments, filter } if assignments.is_empty() => {
                 self.text.extend(["SELECT ", returned]);
                 return self.push(" FROM ").relation(&write.relation).push(" t0").condition(filter);
             }
-            Action::Update { assignments, filter } => {
+            WriteKind::Update { assignments, filter } => {
                 self.push("UPDATE ")
                     .relation(&write.relation)
                     .push(" t0")
                     .assignments(assignments)
                     .condition(filter);
             }
-            Action::Delete { filter } => {
+            WriteKind::Delete { filter } => {
                 self.push("DELETE FROM ").relation(&write.relation).push(" t0").condition(filter);
             }
         }
@@ -130,7 +130,7 @@ impl Writer {
     }
 
     /// The values come as one array for each column, so the text is the same for any number of rows.
-    fn new_rows(&mut self, columns: &[(Arc<Column>, Given)], presets: &[Assignment]) {
+    fn new_rows(&mut self, columns: &[(Arc<Column>, Presence)], presets: &[Assignment]) {
         let mut names = columns.iter().map(|(it, _)| it).chain(presets.iter().map(|(it, _)| it)).peekable();
         if names.peek().is_some() {
             self.push(" (").separated(", ", names, |sql, column| _ = sql.identifier(&column.name)).push(")");
@@ -138,9 +138,9 @@ impl Writer {
         let mut arrays = 0;
         self.push(" SELECT ").separated(", ", columns, |sql, (column, given)| {
             let values = arrays;
-            arrays += if *given == Given::Sometimes { 2 } else { 1 };
-            match (&column.fallback, given) {
-                (Fallback::Expression(default), Given::Sometimes) => {
+            arrays += if *given == Presence::SomeRows { 2 } else { 1 };
+            match (&column.default, given) {
+                (ColumnDefault::Expression(default), Presence::SomeRows) => {
                     sql.push("CASE WHEN ").numbered("v.c", values + 1).push(" IS NOT NULL THEN ");
                     sql.typed(&column.ty, |sql| sql.numbered("v.c", values));
                     sql.text.extend([" ELSE (", default, ")"]);

@@ -1,0 +1,17 @@
+//! What every phase shares: requests, sessions, statements and errors.
+
+mod error;
+mod operation;
+mod problem;
+mod request;
+mod session;
+mod statement;
+
+pub use self::error::{Code, Error};
+pub use self::operation::{OperationKind, TableId, Verdict};
+pub use self::problem::Problem;
+pub(crate) use self::problem::Problems;
+pub use self::request::Request;
+pub use self::session::{ADMIN_ROLE, Session};
+pub(crate) use self::statement::decode;
+pub use self::statement::{Database, Statement, quote_literal};

@@ -1,0 +1,85 @@
+//! Conditions.
+
+use std::sync::Arc;
+
+use super::{Expr, Param, Rows};
+use crate::model::PgType;
+use crate::model::operators::Operator;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Filter {
+    All(Vec<Filter>),
+    Any(Vec<Filter>),
+    Not(Box<Filter>),
+    Holds(Expr),
+    IsNull(Expr),
+    In(Expr, Param, Arc<PgType>),
+    /// A PostGIS function, from the schema of this type.
+    Spatial(Arc<PgType>, &'static str, Vec<Expr>),
+    Exists(Box<Rows>),
+    /// A permission's filter, shared by all the plans that apply it.
+    Permission(Arc<Filter>),
+}
+
+impl Filter {
+    pub const TRUE: Self = Self::All(Vec::new());
+    pub const FALSE: Self = Self::Any(Vec::new());
+
+    pub fn all(parts: impl IntoIterator<Item = Self>) -> Self {
+        let parts: Vec<_> = parts.into_iter().filter(|part| part.constant() != Some(true)).collect();
+        <[Self; 1]>::try_from(parts).map_or_else(Self::All, |[only]| only)
+    }
+
+    pub fn null_test(value: Expr, is_null: bool) -> Self {
+        if is_null { Self::IsNull(value) } else { Self::IsNull(value).negate() }
+    }
+
+    pub fn negate(self) -> Self {
+        Self::Not(Box::new(self))
+    }
+
+    pub fn into_permission(self) -> Self {
+        if self.is_true() { Self::TRUE } else { Self::Permission(Arc::new(self)) }
+    }
+
+    pub fn is_true(&self) -> bool {
+        self.constant() == Some(true)
+    }
+
+    /// The filter's value, if that is the same for any row and any parameters.
+    fn constant(&self) -> Option<bool> {
+        let (parts, decisive) = match self {
+            Self::All(parts) => (parts, false),
+            Self::Any(parts) => (parts, true),
+            Self::Not(inner) => return inner.constant().map(|value| !value),
+            _ => return None,
+        };
+        let mut result = Some(!decisive);
+        for part in parts {
+            match part.constant() {
+                Some(value) if value == decisive => return Some(decisive),
+                Some(_) => {}
+                None => result = None,
+            }
+        }
+        result
+    }
+}
+
+impl Operator {
+    /// `operands` holds one value, unless the operator takes an input object of arguments.
+    pub fn apply(&self, left: Expr, ty: &Arc<PgType>, operands: Vec<Expr>) -> Filter {
+        if self.sql.starts_with("st_") {
+            return Filter::Spatial(ty.clone(), self.sql, std::iter::once(left).chain(operands).collect());
+        }
+        Filter::Holds(operands.into_iter().fold(left, |left, right| left.binary(self.sql, right)))
+    }
+
+    pub fn apply_to_list(&self, left: Expr, list: Param, item: Arc<PgType>) -> Filter {
+        match self.sql {
+            "IN" => Filter::In(left, list, item),
+            "NOT IN" => Filter::In(left, list, item).negate(),
+            operator => Filter::Holds(left.binary(operator, Expr::Values(list, item))),
+        }
+    }
+}

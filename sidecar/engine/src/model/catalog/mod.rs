@@ -1,0 +1,139 @@
+//! What Postgres says of its tables, functions and types.
+
+mod watch;
+
+use serde::Deserialize;
+
+pub(crate) use self::watch::CatalogWatch;
+use crate::base::{Database, Error, Statement, decode};
+
+/// The schema of the sidecar's own tables.
+pub(crate) const OWN_SCHEMA: &str = "graphql_tx";
+
+/// The part of the database that is read and watched.
+pub(crate) struct CatalogScope {
+    pub schemas: Vec<String>,
+    pub function_names: Vec<String>,
+}
+
+impl CatalogScope {
+    fn statement(&self, sql: &str) -> Statement {
+        Statement::new(sql).bind(serde_json::json!(self.schemas)).bind(serde_json::json!(self.function_names))
+    }
+}
+
+#[derive(Deserialize)]
+pub(crate) struct Catalog {
+    pub tables: Vec<Table>,
+    pub functions: Vec<Function>,
+    pub types: Vec<Type>,
+}
+
+impl Catalog {
+    pub async fn read(database: &mut impl Database, scope: &CatalogScope) -> Result<Self, Error> {
+        decode(database.fetch(&scope.statement(include_str!("catalog.sql"))).await?.as_deref())
+    }
+}
+
+#[derive(Deserialize)]
+pub(crate) struct Table {
+    pub oid: u32,
+    pub schema: String,
+    pub name: String,
+    /// `pg_class.relkind`.
+    pub kind: char,
+    pub row_security: bool,
+    /// A partition, or part of an extension.
+    pub internal: bool,
+    pub readable: bool,
+    /// The bits of `pg_relation_is_updatable`.
+    commands: u8,
+    pub triggers: bool,
+    /// Foreign keys carry its updates or deletes into other rows.
+    pub cascades: bool,
+    pub comment: Option<String>,
+    pub columns: Vec<Column>,
+    /// Oldest first.
+    pub constraints: Vec<Constraint>,
+}
+
+impl Table {
+    pub fn takes_update(&self) -> bool {
+        self.commands & 4 != 0
+    }
+
+    pub fn takes_insert(&self) -> bool {
+        self.commands & 8 != 0
+    }
+
+    pub fn takes_delete(&self) -> bool {
+        self.commands & 16 != 0
+    }
+
+    /// Whether its rows come from a query or another server, and not from its own storage.
+    pub fn is_virtual(&self) -> bool {
+        matches!(self.kind, 'v' | 'f')
+    }
+
+    pub fn foreign_keys(&self) -> impl Iterator<Item = &Constraint> {
+        self.constraints.iter().filter(|constraint| constraint.kind == 'f')
+    }
+
+    /// Where the columns with these numbers are in `columns`.
+    pub fn positions(&self, numbers: &[i16]) -> Vec<usize> {
+        let position = |number: &i16| self.columns.iter().position(|column| column.number == *number);
+        numbers.iter().filter_map(position).collect()
+    }
+}
+
+#[derive(Deserialize)]
+pub(crate) struct Column {
+    pub number: i16,
+    pub name: String,
+    #[serde(rename = "type")]
+    pub type_oid: u32,
+    pub not_null: bool,
+    pub generated: bool,
+    pub identity: bool,
+    pub default: Option<String>,
+    pub comment: Option<String>,
+}
+
+#[derive(Deserialize)]
+pub(crate) struct Constraint {
+    pub oid: u32,
+    pub name: String,
+    /// `pg_constraint.contype`.
+    pub kind: char,
+    pub columns: Vec<i16>,
+    pub target: u32,
+    pub target_columns: Vec<i16>,
+}
+
+#[derive(Deserialize)]
+pub(crate) struct Function {
+    pub schema: String,
+    pub name: String,
+    pub volatile: bool,
+    pub returns_set: bool,
+    pub returns: u32,
+    pub variadic: bool,
+    /// How many of the last arguments have a default.
+    pub defaults: usize,
+    pub argument_types: Vec<u32>,
+    pub argument_names: Vec<String>,
+    pub comment: Option<String>,
+}
+
+#[derive(Deserialize)]
+pub(crate) struct Type {
+    pub oid: u32,
+    pub schema: String,
+    pub name: String,
+    /// `pg_type.typtype`.
+    pub kind: char,
+    /// The base type of a domain, the element of an array, and the table of a row type. Otherwise 0.
+    pub base: u32,
+    pub element: u32,
+    pub table: u32,
+}

@@ -1,0 +1,180 @@
+//! Hasura's metadata, taken apart into entries that can fail one by one.
+
+pub(crate) mod entries;
+
+use std::collections::BTreeSet;
+
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Value};
+
+use self::entries::{ApiLimits, Customization, FunctionEntry, InheritedRole, IntrospectionRule, TableEntry};
+use crate::base::{Code, Error, Problems};
+use crate::model::catalog::CatalogScope;
+
+/// A Hasura metadata export, version 2 or 3.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Metadata {
+    pub(crate) tables: Vec<TableEntry>,
+    pub(crate) functions: Vec<FunctionEntry>,
+    pub(crate) inherited_roles: Vec<InheritedRole>,
+    pub(crate) customization: Customization,
+    pub(crate) introspection: IntrospectionRule,
+    pub(crate) api_limits: ApiLimits,
+    /// Every role that a permission names, even in an entry that is left out.
+    pub(crate) roles: BTreeSet<String>,
+    pub(crate) problems: Problems,
+}
+
+impl Metadata {
+    /// Fails only if the document as a whole is not metadata. A bad entry becomes a
+    /// [`Problem`](crate::base::Problem).
+    pub fn from_json(export: Value) -> Result<Self, Error> {
+        Self::read(export).map_err(|reason| Error::new(Code::ParseFailed, format!("metadata: {reason}")))
+    }
+
+    fn read(export: Value) -> Result<Self, String> {
+        let Value::Object(mut export) = export else {
+            return Err("it must be an object with the key \"sources\" or \"tables\"".into());
+        };
+        if let Some(wrapped) = export.remove("metadata") {
+            return Self::read(wrapped);
+        }
+        if let Some(version) = export.remove("version") {
+            let number = version.as_f64().or_else(|| version.as_str()?.trim().parse().ok());
+            if !number.is_some_and(|number| [1.0, 2.0, 3.0].contains(&number)) {
+                return Err(format!("version {version} is not supported; 2 and 3 are"));
+            }
+        }
+        let mut metadata = Self::default();
+        if export.contains_key("sources") {
+            metadata.read_sources(take_list(&mut export, "sources")?)?;
+        } else if export.contains_key("tables") {
+            metadata.read_source(&mut export)?;
+        } else {
+            return Err("it has neither \"sources\" nor \"tables\"".into());
+        }
+        for entry in take::<Vec<Value>>(&mut export, "inherited_roles")? {
+            metadata.roles.extend(entry["role_name"].as_str().map(str::to_owned));
+            let role = parse(&entry);
+            metadata
+                .inherited_roles
+                .extend(metadata.problems.keep(role, || format!("inherited role {entry}")));
+        }
+        // These two sections restrict access, so a mistake in either must fail the whole metadata.
+        metadata.introspection = take(&mut export, "graphql_schema_introspection")?;
+        metadata.api_limits = take(&mut export, "api_limits")?;
+        if !metadata.api_limits.disabled {
+            report_unsupported(&metadata.api_limits.other, " in api_limits", &mut metadata.problems);
+        }
+        export.remove("resource_version");
+        report_unsupported(&export, "", &mut metadata.problems);
+        Ok(metadata)
+    }
+
+    fn read_sources(&mut self, sources: Vec<Value>) -> Result<(), String> {
+        let is_postgres = |source: &Value| {
+            let kind = source["kind"].as_str().unwrap_or("postgres").trim();
+            kind.eq_ignore_ascii_case("postgres") || kind.eq_ignore_ascii_case("pg")
+        };
+        let served = (sources.iter().position(|source| is_postgres(source) && source["name"] == "default"))
+            .or_else(|| sources.iter().position(is_postgres));
+        for (at, source) in sources.into_iter().enumerate() {
+            let Value::Object(mut source) = source else {
+                return Err(format!("source {} must be an object", at + 1));
+            };
+            let name = source.remove("name").unwrap_or_default();
+            if Some(at) != served {
+                let kind = source.remove("kind").unwrap_or_else(|| "postgres".into());
+                let source = format!("source {name} of kind {kind}");
+                match served {
+                    Some(_) => {
+                        self.problems.notice(format!("{source} is not served: an endpoint has one database"))
+                    }
+                    None => self.problems.left_out(source, "only the kind postgres is served"),
+                }
+                continue;
+            }
+            self.read_source(&mut source)?;
+            source.retain(|key, _| !matches!(key.as_str(), "kind" | "configuration"));
+            report_unsupported(&source, &format!(" of source {name}"), &mut self.problems);
+        }
+        Ok(())
+    }
+
+    fn read_source(&mut self, source: &mut Map<String, Value>) -> Result<(), String> {
+        self.customization = take(source, "customization")?;
+        for entry in take_list(source, "tables")? {
+            for verb in ["select", "insert", "update", "delete"] {
+                let permissions = entry[format!("{verb}_permissions")].as_array().into_iter().flatten();
+                self.roles.extend(permissions.filter_map(|rule| rule["role"].as_str()).map(str::to_owned));
+            }
+            let table = parse::<TableEntry>(&entry);
+            if let Some(table) = self.problems.keep(table, || format!("table {}", entry["table"])) {
+                report_unsupported(&table.other, &format!(" of table {}", table.table), &mut self.problems);
+                self.tables.push(table);
+            }
+        }
+        for entry in take_list(source, "functions")? {
+            let entry =
+                if entry.get("function").is_some() { entry } else { serde_json::json!({"function": entry}) };
+            let function = parse(&entry);
+            self.functions.extend(self.problems.keep(function, || format!("function {}", entry["function"])));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn scope(&self) -> CatalogScope {
+        let computed = self.tables.iter().flat_map(|table| &table.computed_fields);
+        let functions: Vec<_> = computed
+            .filter_map(|entry| entry.parse::<entries::ComputedField>().ok())
+            .map(|field| field.definition.function)
+            .chain(self.functions.iter().map(|entry| entry.function.clone()))
+            .collect();
+        let names = self.tables.iter().map(|entry| &entry.table).chain(&functions);
+        let schemas: BTreeSet<_> = names.map(|name| name.schema.clone()).collect();
+        CatalogScope {
+            schemas: schemas.into_iter().collect(),
+            function_names: functions.into_iter().map(|function| function.name).collect(),
+        }
+    }
+}
+
+pub(crate) fn parse<T: DeserializeOwned>(value: &Value) -> Result<T, String> {
+    T::deserialize(value).map_err(|error| error.to_string())
+}
+
+fn take<T: DeserializeOwned + Default>(object: &mut Map<String, Value>, key: &str) -> Result<T, String> {
+    match object.remove(key) {
+        None | Some(Value::Null) => Ok(T::default()),
+        Some(value) => parse(&value).map_err(|reason| format!("\"{key}\": {reason}")),
+    }
+}
+
+/// Like `take`, without a second copy of what may be most of the document.
+fn take_list(object: &mut Map<String, Value>, key: &str) -> Result<Vec<Value>, String> {
+    match object.remove(key) {
+        None | Some(Value::Null) => Ok(Vec::new()),
+        Some(Value::Array(items)) => Ok(items),
+        Some(_) => Err(format!("\"{key}\" must be a list")),
+    }
+}
+
+/// Names each section that has content and that we do not run.
+fn report_unsupported(sections: &Map<String, Value>, place: &str, problems: &mut Problems) {
+    for (key, content) in sections.iter().filter(|(_, content)| !is_blank(content)) {
+        let entries = content.as_array().into_iter().flatten();
+        let names: Vec<_> = entries.filter_map(|entry| entry["name"].as_str()).collect();
+        let names = if names.is_empty() { String::new() } else { format!(": {}", names.join(", ")) };
+        problems.notice(format!("{key}{place} is not supported and has no effect{names}"));
+    }
+}
+
+/// Whether a section of the metadata says nothing.
+pub fn is_blank(value: &Value) -> bool {
+    match value {
+        Value::Null => true,
+        Value::Array(items) => items.is_empty(),
+        Value::Object(entries) => entries.values().all(is_blank),
+        _ => false,
+    }
+}

@@ -1,0 +1,62 @@
+//! The kinds of step that a plan is made of. They are plain data: `sql` compiles them, and `run` runs them.
+
+use std::sync::Arc;
+
+use graphql_tx_config::{Hook, When, WriteOperation};
+
+use super::JsonTemplate;
+use crate::ir::{CollectionEdit, DocumentSet, Json, OnConflict, Write, WriteKind};
+use crate::model::{CollectionField, Name};
+use crate::schema::Schema;
+
+/// The result of each step is a piece of the response's JSON.
+pub(crate) enum Step {
+    /// All the root fields of a query or a subscription.
+    Read(Arc<Json>),
+    /// A SQL function that is a mutation field.
+    Function(Json),
+    Insert(Arc<InsertPlan>),
+    UpdateOrDelete(Arc<UpdateOrDelete>),
+    Collection(CollectionWrite),
+}
+
+pub(crate) struct InsertPlan {
+    pub table: usize,
+    /// The rows to insert. They are read anew for each request, so their number and columns need no new plan.
+    pub objects: JsonTemplate,
+    pub is_list: bool,
+    pub on_conflict: Option<Arc<OnConflict>>,
+    pub response: Arc<Json>,
+}
+
+pub(crate) struct UpdateOrDelete {
+    pub table: usize,
+    pub write: Write,
+    pub response: Arc<Json>,
+    /// The field's arguments by name. It is filled only if a before hook is to see them.
+    pub hook_arguments: Vec<(Name, JsonTemplate)>,
+}
+
+impl UpdateOrDelete {
+    /// `None` for an update that assigns nothing.
+    pub fn operation(&self) -> Option<WriteOperation> {
+        match &self.write.kind {
+            WriteKind::Update { assignments, .. } => {
+                (!assignments.is_empty()).then_some(WriteOperation::Update)
+            }
+            WriteKind::Delete { .. } => Some(WriteOperation::Delete),
+            WriteKind::Insert { .. } => Some(WriteOperation::Create),
+        }
+    }
+
+    pub fn before_hooks<'s>(&self, schema: &'s Schema) -> Vec<&'s Arc<Hook>> {
+        let guards = schema.guards.of(self.table).zip(self.operation());
+        guards.into_iter().flat_map(|(guards, operation)| guards.hooks(operation, When::Before)).collect()
+    }
+}
+
+pub(crate) struct CollectionWrite {
+    pub field: CollectionField,
+    pub documents: DocumentSet,
+    pub edit: CollectionEdit,
+}
