@@ -380,6 +380,14 @@ spec:
                   - name
                   type: object
                 type: array
+              hookGracePeriod:
+                default: 30s
+                description: |-
+                  How long an after hook must be missing from every replica before its undelivered events follow a
+                  corrected URL, or else become dead letters.
+                maxLength: 32
+                pattern: ^([0-9]+(ms|s|m|h|d))+$
+                type: string
               hookSecretRef:
                 description: The key that signs calls to hooks.
                 nullable: true

@@ -39,6 +39,9 @@ pub struct Settings {
     pub permission_queries: Vec<PermissionQuery>,
     /// HTTP calls before and after writes.
     pub hooks: Vec<Hook>,
+    /// How long an after hook must be missing from every replica before its undelivered events follow a
+    /// corrected URL, or else become dead letters.
+    pub hook_grace_period: Duration,
     /// How callers get their roles.
     pub auth: Auth,
     /// Requests from browsers.
@@ -66,6 +69,7 @@ impl Default for Settings {
             collections: Collections::default(),
             permission_queries: Vec::new(),
             hooks: Vec::new(),
+            hook_grace_period: Duration::seconds(30),
             auth: Auth::default(),
             cors: Cors::default(),
             limits: Limits::default(),

@@ -1,5 +1,7 @@
 //! `graphql-tx check`: would `serve` serve all of this, against this database? It writes nothing.
 
+use std::sync::Arc;
+
 use clap::Args;
 use graphql_tx_config::Settings;
 use graphql_tx_engine::{Api, Problem};
@@ -8,6 +10,7 @@ use super::output::print;
 use crate::identity::Authenticator;
 use crate::inputs::flags::{ApiFlags, DatabaseFlags, SecretFlags};
 use crate::inputs::{self, Inputs};
+use crate::postgres::Postgres;
 
 #[derive(Args)]
 pub struct Flags {
@@ -26,12 +29,18 @@ pub async fn run(flags: Flags) -> Result<(), String> {
     let settings = Inputs::default().settings(&flags.api)?;
     let secrets = Inputs::default().secrets(&flags.secrets)?;
     Authenticator::new(secrets.admin.as_deref(), secrets.jwt.as_deref(), &settings.auth)?;
-    let api = load_api(&flags.api, &flags.database, &settings).await?;
+    let postgres = inputs::connect(&flags.database, &settings)?;
+    let api = load_api(&flags.api, &postgres, &settings).await?;
 
-    for problem in api.problems() {
+    let notices = postgres.notices().into_iter().map(|message| Problem { message, inconsistent: false });
+    let problems: Vec<_> = notices.chain(api.problems().iter().cloned()).collect();
+    for problem in &problems {
         print(&describe(problem))?;
     }
-    match api.problems().iter().filter(|problem| problem.inconsistent || flags.strict).count() {
+    if let Some(warning) = postgres.time_zone_warning() {
+        print(&format!("notice: {warning}"))?;
+    }
+    match problems.iter().filter(|problem| problem.inconsistent || flags.strict).count() {
         0 => print("ok: the settings and the metadata fit the database"),
         1 => Err("1 entry would not be served as written".to_owned()),
         count => Err(format!("{count} entries would not be served as written")),
@@ -44,11 +53,10 @@ pub fn describe(problem: &Problem) -> String {
 
 pub async fn load_api(
     flags: &ApiFlags,
-    database: &DatabaseFlags,
+    postgres: &Arc<Postgres>,
     settings: &Settings,
 ) -> Result<Api, String> {
     let metadata = Inputs::default().metadata(flags)?;
-    let postgres = inputs::connect(database, settings)?;
     let mut connection = postgres.control().await.map_err(|error| error.message)?;
     Api::load(&mut connection, metadata.as_ref(), settings).await.map_err(|error| error.message)
 }

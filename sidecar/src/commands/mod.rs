@@ -28,10 +28,10 @@ pub enum Command {
     Shell(Box<shell::Flags>),
     /// List, commit or roll back in-doubt transactions
     #[command(subcommand)]
-    Prepared(Box<prepared::Action>),
+    Prepared(Box<prepared::Command>),
     /// List, retry or discard the calls to after hooks that have failed for good
     #[command(subcommand)]
-    Outbox(Box<outbox::Action>),
+    Outbox(Box<outbox::Command>),
 }
 
 impl Command {
@@ -43,8 +43,8 @@ impl Command {
             Self::Schema(flags) => schema::run(*flags).await,
             Self::Top(flags) => top::run(*flags).await,
             Self::Shell(flags) => shell::run(*flags).await,
-            Self::Outbox(action) => outbox::run(*action).await,
-            Self::Prepared(action) => prepared::run(*action).await,
+            Self::Outbox(command) => outbox::run(*command).await,
+            Self::Prepared(command) => prepared::run(*command).await,
         }
     }
 }

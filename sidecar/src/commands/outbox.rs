@@ -2,17 +2,17 @@
 
 use clap::{Args, Subcommand};
 use graphql_tx_config::Settings;
-use graphql_tx_engine::{Code, Error};
+use graphql_tx_engine::{Code, Database, Error};
 use uuid::Uuid;
 
 use super::output;
 use crate::inputs;
 use crate::inputs::flags::{DatabaseFlags, ListFlags};
-use crate::postgres::Connection;
-use crate::store::{self, outbox};
+use crate::postgres::{Housekeeping, Lane};
+use crate::store::{self, outbox::dead_letters};
 
 #[derive(Subcommand)]
-pub enum Action {
+pub enum Command {
     /// List the oldest 1,000 dead letters of every endpoint in the database
     List(ListFlags),
     /// Deliver dead letters again, under their old event ids
@@ -33,28 +33,28 @@ pub struct Letters {
     database: DatabaseFlags,
 }
 
-pub async fn run(action: Action) -> Result<(), String> {
-    let (Action::List(ListFlags { database, .. })
-    | Action::Retry(Letters { database, .. })
-    | Action::Discard(Letters { database, .. })) = &action;
+pub async fn run(command: Command) -> Result<(), String> {
+    let (Command::List(ListFlags { database, .. })
+    | Command::Retry(Letters { database, .. })
+    | Command::Discard(Letters { database, .. })) = &command;
     let postgres = inputs::connect(database, &Settings::default())?;
-    let report = async { report(&mut postgres.control().await?, action).await };
-    output::print(&report.await.map_err(|error| error.message)?)
+    let report = report(&mut Housekeeping(&postgres, Lane::Control), command).await;
+    output::print(&report.map_err(|error| error.message)?)
 }
 
-async fn report(connection: &mut Connection, action: Action) -> Result<String, Error> {
-    if !store::exists(connection).await? {
+async fn report(database: &mut impl Database, command: Command) -> Result<String, Error> {
+    if !store::exists(database).await? {
         return Err(Error::new(
             Code::NotFound,
             "this database has no outbox: no after hook has been configured on it",
         ));
     }
-    let (verb, id, count) = match action {
-        Action::List(ListFlags { json: true, .. }) => {
-            return Ok(serde_json::json!(outbox::dead_letters(connection).await?).to_string());
+    let (verb, id, count) = match command {
+        Command::List(ListFlags { json: true, .. }) => {
+            return Ok(serde_json::json!(dead_letters::list(database).await?).to_string());
         }
-        Action::List(_) => {
-            let row = |it: outbox::DeadLetter| {
+        Command::List(_) => {
+            let row = |it: dead_letters::DeadLetter| {
                 [
                     it.id.to_string(),
                     it.endpoint,
@@ -64,14 +64,14 @@ async fn report(connection: &mut Connection, action: Action) -> Result<String, E
                     it.last_error,
                 ]
             };
-            let rows = outbox::dead_letters(connection).await?.into_iter().map(row);
+            let rows = dead_letters::list(database).await?.into_iter().map(row);
             return Ok(output::table(
                 ["ID", "ENDPOINT", "TABLE", "OPERATION", "ATTEMPTS", "LAST ERROR"],
                 rows,
             ));
         }
-        Action::Retry(Letters { id, .. }) => ("retrying", id, outbox::retry(connection, id).await?),
-        Action::Discard(Letters { id, .. }) => ("discarded", id, outbox::discard(connection, id).await?),
+        Command::Retry(Letters { id, .. }) => ("retrying", id, dead_letters::retry(database, id).await?),
+        Command::Discard(Letters { id, .. }) => ("discarded", id, dead_letters::discard(database, id).await?),
     };
     match (id, count) {
         (Some(id), 0) => Err(Error::new(Code::NotFound, format!("no dead letter has the id {id}"))),

@@ -14,7 +14,7 @@ use crate::postgres::Postgres;
 use crate::store::prepared;
 
 #[derive(Subcommand)]
-pub enum Action {
+pub enum Command {
     /// List the in-doubt transactions of every endpoint in the database, oldest first
     List(ListFlags),
     /// Commit one, and print the data that was selected when it was prepared
@@ -31,18 +31,18 @@ pub enum Action {
     },
 }
 
-pub async fn run(action: Action) -> Result<(), String> {
-    let (Action::List(ListFlags { database, .. })
-    | Action::Commit { database, .. }
-    | Action::Rollback { database, .. }) = &action;
+pub async fn run(command: Command) -> Result<(), String> {
+    let (Command::List(ListFlags { database, .. })
+    | Command::Commit { database, .. }
+    | Command::Rollback { database, .. }) = &command;
     let postgres = inputs::connect(database, &Settings::default())?;
     let decide = |id, decision| prepared::decide(&postgres, id, prepared::Access::Any, decision);
-    let report = match action {
-        Action::List(ListFlags { json, .. }) => list(&postgres, json).await,
-        Action::Commit { id, .. } => {
+    let report = match command {
+        Command::List(ListFlags { json, .. }) => list(&postgres, json).await,
+        Command::Commit { id, .. } => {
             decide(id, Verdict::Commit).await.map(|output| format!("committed {id}\n{output}"))
         }
-        Action::Rollback { id, .. } => {
+        Command::Rollback { id, .. } => {
             decide(id, Verdict::Rollback).await.map(|_| format!("rolled back {id}"))
         }
     };

@@ -5,8 +5,8 @@ use graphql_tx_engine::{ADMIN_ROLE, Session};
 
 use super::check::{describe, load_api};
 use super::output::print;
-use crate::inputs::Inputs;
 use crate::inputs::flags::{ApiFlags, DatabaseFlags};
+use crate::inputs::{self, Inputs};
 
 #[derive(Args)]
 pub struct Flags {
@@ -24,7 +24,7 @@ pub struct Flags {
 
 pub async fn run(flags: Flags) -> Result<(), String> {
     let settings = Inputs::default().settings(&flags.api)?;
-    let api = load_api(&flags.api, &flags.database, &settings).await?;
+    let api = load_api(&flags.api, &inputs::connect(&flags.database, &settings)?, &settings).await?;
     for problem in api.problems() {
         eprintln!("{}", describe(problem));
     }

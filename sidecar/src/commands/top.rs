@@ -1,5 +1,6 @@
 //! `graphql-tx top`: who holds this lock? It asks Postgres, so it sees all pods, a frozen one too.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use clap::Args;
@@ -10,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::output::{print, table};
 use crate::inputs;
 use crate::inputs::flags::DatabaseFlags;
-use crate::postgres::{Connection, fetch_json};
+use crate::postgres::{Begin, Lane, Postgres, read_json};
 
 const ABORT_POLL_INTERVAL: Duration = Duration::from_millis(50);
 const ABORT_POLLS: u32 = 200;
@@ -48,12 +49,11 @@ struct Open {
 
 pub async fn run(flags: Flags) -> Result<(), String> {
     let postgres = inputs::connect(&flags.database, &Settings::default())?;
-    let mut connection = postgres.control().await.map_err(|error| error.message)?;
     if let Some(id) = &flags.abort {
-        return abort(&mut connection, id).await;
+        return abort(&postgres, id).await;
     }
     loop {
-        let open = list(&mut connection, None).await?;
+        let open = list(&postgres, None).await?;
         print(&if flags.json { serde_json::json!(open).to_string() } else { render(open) })?;
         let Some(interval) = flags.watch else { return Ok(()) };
         tokio::time::sleep(interval.get()).await;
@@ -64,13 +64,14 @@ pub async fn run(flags: Flags) -> Result<(), String> {
 }
 
 /// Finding and aborting are one statement, so that the backend has no time to move on to other work.
-async fn list(connection: &mut Connection, abort: Option<&str>) -> Result<Vec<Open>, String> {
+async fn list(postgres: &Arc<Postgres>, abort: Option<&str>) -> Result<Vec<Open>, String> {
     let statement = Statement::new(include_str!("top.sql")).bind_optional(abort);
-    fetch_json(connection, &statement).await.map_err(|error| error.message)
+    let text = postgres.fetch_in_transaction(Lane::Control, &Begin::as_login_role(), &statement).await;
+    text.and_then(read_json).map_err(|error| error.message)
 }
 
-async fn abort(connection: &mut Connection, id: &str) -> Result<(), String> {
-    let open = list(connection, Some(id)).await?;
+async fn abort(postgres: &Arc<Postgres>, id: &str) -> Result<(), String> {
+    let open = list(postgres, Some(id)).await?;
     let target = match open.iter().find(|open| open.id == id || open.pid.to_string() == id) {
         Some(target) if target.aborted => target,
         Some(Open { pod: None, .. }) => {
@@ -82,7 +83,7 @@ async fn abort(connection: &mut Connection, id: &str) -> Result<(), String> {
         _ => return Err(format!("no open transaction has the id {id}; it may have ended")),
     };
     for _ in 0..ABORT_POLLS {
-        if list(connection, None).await?.iter().all(|open| open.id != target.id) {
+        if list(postgres, None).await?.iter().all(|open| open.id != target.id) {
             return print(&format!("aborted {}", target.id));
         }
         tokio::time::sleep(ABORT_POLL_INTERVAL).await;

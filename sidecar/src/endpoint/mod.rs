@@ -18,7 +18,7 @@ use tokio_util::sync::CancellationToken;
 use crate::background::Supervisor;
 use crate::caller::Caller;
 use crate::generation::{CurrentGeneration, Generation};
-use crate::hooks::delivery;
+use crate::hooks::{delivery, presence};
 use crate::live::Subscriptions;
 use crate::shutdown::Shutdown;
 use crate::store::Store;
@@ -71,6 +71,7 @@ impl Endpoint {
     pub fn spawn_tasks(self: &Arc<Self>) {
         self.supervise("upkeep", upkeep::run);
         self.supervise("subscriptions", |it| it.subscriptions.clone().run(it.transactions.commits.listen()));
+        self.supervise("hook presence", |it| presence::run(it.generation.clone(), it.store.clone()));
         self.supervise("hook delivery", |it| {
             let commits = it.transactions.commits.listen();
             delivery::run(it.generation.clone(), it.store.clone(), commits, it.shutdown.clone())

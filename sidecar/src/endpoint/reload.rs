@@ -1,5 +1,6 @@
 //! Keeps what is served in step with the files and the database. A bad edit keeps the last good state.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,6 +13,7 @@ use crate::identity::Authenticator;
 use crate::inputs::flags::ServeFlags;
 use crate::inputs::{Inputs, Stamps};
 use crate::postgres::Postgres;
+use crate::store::Tables;
 
 /// How often files are looked at, and how soon an unreachable database is tried again.
 const TICK: Duration = Duration::from_millis(250);
@@ -27,6 +29,9 @@ pub struct Reloader {
     metadata: Result<Option<Metadata>, String>,
     /// Whether the schema in use was built from the current settings and metadata.
     api_is_current: bool,
+    /// The time zone and the date order that were last logged.
+    logged_temporal: Option<(String, String)>,
+    logged_notices: HashSet<String>,
 }
 
 impl Reloader {
@@ -43,7 +48,17 @@ impl Reloader {
         }
         let read = inputs.stamps();
         Ok((
-            Self { flags, inputs, seen: read.clone(), read, revision, metadata, api_is_current: false },
+            Self {
+                flags,
+                inputs,
+                seen: read.clone(),
+                read,
+                revision,
+                metadata,
+                api_is_current: false,
+                logged_temporal: None,
+                logged_notices: HashSet::new(),
+            },
             endpoint,
         ))
     }
@@ -59,7 +74,7 @@ impl Reloader {
     async fn watch(&mut self, endpoint: &Endpoint) {
         let mut next_poll = Instant::now();
         loop {
-            let edited = self.reread_if_edited(endpoint);
+            let edited = self.reread_if_edited(endpoint).await;
             if edited.is_some() || Instant::now() >= next_poll {
                 let generation = edited.unwrap_or_else(|| Generation::clone(&endpoint.generation.load()));
                 let interval = generation.settings.schema_poll_interval.get();
@@ -71,21 +86,28 @@ impl Reloader {
         }
     }
 
-    fn reread_if_edited(&mut self, endpoint: &Endpoint) -> Option<Generation> {
+    async fn reread_if_edited(&mut self, endpoint: &Endpoint) -> Option<Generation> {
         let stamps = self.inputs.stamps();
         // An editor that has emptied a file and not yet filled it must not switch off its guards.
         let settled = stamps == std::mem::replace(&mut self.seen, stamps.clone());
         if !settled || stamps == self.read {
             return None;
         }
-        let current = endpoint.generation.load();
+        let current = endpoint.generation.load_full();
         let previous = std::mem::take(&mut self.inputs);
         let revision = read_revision(&self.flags, &mut self.inputs);
-        let generation = read_generation(&self.flags, &mut self.inputs, Some(&current));
+        let mut generation = read_generation(&self.flags, &mut self.inputs, Some(&current));
         let metadata = self.inputs.metadata(&self.flags.api);
         // An edit that came while we were reading is read at a later tick.
         self.read = if previous.stamps() == stamps { self.inputs.stamps() } else { Stamps::new() };
 
+        // Only Postgres knows its zones, and no session could open with one that it does not know.
+        if let Some(zone) = generation.as_ref().ok().and_then(|it| it.settings.time_zone.clone())
+            && Some(&zone) != current.settings.time_zone.as_ref()
+            && let Some(refusal) = current.postgres.refusal_of_time_zone(&zone).await
+        {
+            generation = Err(format!("timeZone: {refusal}"));
+        }
         let error = generation.as_ref().err().or(metadata.as_ref().err()).cloned();
         match &error {
             Some(error) => {
@@ -120,12 +142,23 @@ impl Reloader {
             generation.api.iter().flat_map(|api| api.problems()).filter(|problem| problem.inconsistent);
         let mut problems: Vec<_> = problems.map(|problem| problem.message.clone()).collect();
         if looked.is_ok() && generation.settings.collections.enabled {
-            let refusal = endpoint.store.ensure(&generation.postgres).await.err();
+            let refusal = endpoint.store.ensure(&generation.postgres, Tables::Collections).await.err();
             problems.extend(refusal.map(|error| format!("collections cannot be stored: {error}")));
         }
+        let postgres = generation.postgres.clone();
         endpoint.generation.store(Arc::new(generation));
+        self.log_changed_notices(&postgres);
 
         let status = &mut endpoint.health.lock().status;
+        status.revision.clone_from(&self.revision);
+        status.problems = problems;
+        status.time_zone =
+            postgres.time_zone_and_date_order().map(|(zone, _)| zone).or(status.time_zone.take());
+        // Waiting behind a lock or behind decisions says nothing against the database, which serves all else.
+        if let Err(error @ Error { code: Code::LockTimeout | Code::PoolExhausted, .. }) = &looked {
+            tracing::debug!(%error, "could not look for a migration; trying again");
+            return false;
+        }
         let error = looked.as_ref().err().map(|error| error.message.clone());
         match &error {
             Some(error) if status.database_error.as_ref() != Some(error) => {
@@ -134,12 +167,25 @@ impl Reloader {
             None if status.database_error.is_some() => tracing::info!("the database answers again"),
             _ => {}
         }
-        status.revision.clone_from(&self.revision);
-        status.problems = problems;
         status.database_reachable = looked.is_ok();
         status.database_error = error;
         status.database_max_connections = looked.ok().flatten().or(status.database_max_connections);
         status.database_reachable
+    }
+
+    fn log_changed_notices(&mut self, postgres: &Postgres) {
+        let temporal = postgres.time_zone_and_date_order();
+        if let Some((time_zone, date_order)) = temporal.as_ref().filter(|_| temporal != self.logged_temporal)
+        {
+            tracing::info!(time_zone, date_order, "sessions use this time zone and date order");
+            postgres.time_zone_warning().iter().for_each(|warning| tracing::warn!("{warning}"));
+            self.logged_temporal = temporal;
+        }
+        for notice in
+            postgres.notices().into_iter().filter(|notice| self.logged_notices.insert(notice.clone()))
+        {
+            tracing::warn!("{notice}");
+        }
     }
 
     /// Returns Postgres's `max_connections`.

@@ -7,6 +7,7 @@ use graphql_tx_engine::{Error, Verdict};
 
 use super::Endpoint;
 use crate::background::FailureLog;
+use crate::postgres::{Housekeeping, Lane};
 use crate::store::{idempotency, outbox, prepared};
 
 const TICK: Duration = Duration::from_secs(1);
@@ -28,13 +29,10 @@ async fn do_chores(endpoint: &Endpoint, sweep: bool) -> Result<(), Error> {
 
     let mut connection = generation.postgres.control().await?;
     let (mut in_doubt, mut backlog) = Default::default();
-    if endpoint.store.recheck(&mut connection).await? {
+    let has_tables = endpoint.store.recheck(&mut connection).await?;
+    if has_tables {
         in_doubt = prepared::in_doubt(&mut connection, Some(endpoint.name())).await?;
         backlog = outbox::backlog(&mut connection, endpoint.name()).await?;
-        if sweep {
-            idempotency::sweep(&mut connection, endpoint.name()).await?;
-            prepared::sweep(&mut connection, endpoint.name(), two_phase.retention.get()).await?;
-        }
     }
     drop(connection);
     *endpoint.store.backlog.lock() = backlog;
@@ -42,6 +40,18 @@ async fn do_chores(endpoint: &Endpoint, sweep: bool) -> Result<(), Error> {
         let mut health = endpoint.health.lock();
         health.status.in_doubt_transactions = in_doubt.len() as u32;
         health.in_doubt_oldest_age = in_doubt.first().map(prepared::InDoubt::age).unwrap_or_default();
+    }
+
+    if has_tables && sweep {
+        let database = &mut Housekeeping(&generation.postgres, Lane::Control);
+        idempotency::start_retention(
+            database,
+            endpoint.name(),
+            generation.settings.idempotency.retention.get(),
+        )
+        .await?;
+        idempotency::sweep(database, endpoint.name()).await?;
+        prepared::sweep(database, endpoint.name(), two_phase.retention.get()).await?;
     }
 
     let Some(expire_after) = two_phase.expire_after else { return Ok(()) };

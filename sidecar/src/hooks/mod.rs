@@ -2,16 +2,21 @@
 
 pub mod before;
 pub mod delivery;
+pub mod presence;
 
 use std::time::SystemTime;
 
-use graphql_tx_config::Hook;
+use graphql_tx_config::{Hook, Settings, When};
 use graphql_tx_engine::Session;
 use ring::hmac;
 use serde_json::{Map, Value, json};
 use uuid::Uuid;
 
 use crate::outbound;
+
+pub fn after_hooks(settings: &Settings) -> Vec<&Hook> {
+    settings.hooks.iter().filter(|hook| hook.when == When::After).collect()
+}
 
 /// What a hook is told beside the data.
 pub fn context(hook: &Hook, session: &Session, transaction_id: Uuid) -> Map<String, Value> {

@@ -9,7 +9,7 @@ use clap::builder::BoolishValueParser;
 #[derive(Args, Clone)]
 #[command(next_help_heading = "Database")]
 pub struct DatabaseFlags {
-    /// Postgres URL, with libpq's sslmode values. It may list several hosts.
+    /// Postgres URL or keyword=value pairs, as for libpq. It may list several hosts.
     #[arg(long, env = "GRAPHQL_TX_DATABASE_URL", value_name = "URL", hide_env_values = true)]
     pub database_url: Option<String>,
     /// A file that holds the URL
@@ -51,6 +51,12 @@ pub struct DatabaseFlags {
     /// The PEM certificate of the CA that signed the server's
     #[arg(long, env = "GRAPHQL_TX_DATABASE_CA_FILE", value_name = "FILE")]
     pub database_ca_file: Option<PathBuf>,
+    /// A PEM client certificate to log in with, followed by any intermediate ones
+    #[arg(long, env = "GRAPHQL_TX_DATABASE_CERT_FILE", value_name = "FILE")]
+    pub database_cert_file: Option<PathBuf>,
+    /// The client certificate's PEM key
+    #[arg(long, env = "GRAPHQL_TX_DATABASE_KEY_FILE", value_name = "FILE")]
+    pub database_key_file: Option<PathBuf>,
 }
 
 #[derive(Args, Clone)]

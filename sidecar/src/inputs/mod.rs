@@ -69,8 +69,10 @@ impl Inputs {
             name: self.value("database-name", &flags.database_name, &flags.database_name_file)?,
             ssl_mode: flags.database_ssl_mode.clone(),
             ca_pem: self.value("database-ca", &None, &flags.database_ca_file)?,
+            certificate_pem: self.value("database-cert", &None, &flags.database_cert_file)?,
+            key_pem: self.value("database-key", &None, &flags.database_key_file)?,
         };
-        Target::new(&parts, &format!("graphql-tx/{instance}"))
+        Target::new(&parts, &format!("graphql-tx/{instance}"), &mut |path| self.text(path))
     }
 
     pub fn secrets(&mut self, flags: &SecretFlags) -> Result<Secrets, String> {

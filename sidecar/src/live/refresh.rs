@@ -8,7 +8,7 @@ use graphql_tx_engine::{ChangedResult, CohortInput, Database, Error, OperationKi
 use super::cohorts::Batch;
 use super::group::{Group, Key};
 
-use crate::postgres::{Autocommit, Begin, Lane, Postgres};
+use crate::postgres::{Autocommit, Begin, Isolation, Lane, Postgres};
 use crate::telemetry::metrics;
 
 /// Fails only for a reason that concerns the whole group.
@@ -42,12 +42,13 @@ async fn fetch_changes(key: &Key, postgres: &Arc<Postgres>, inputs: &[CohortInpu
         Autocommit(postgres).fetch(&statement).await?
     } else {
         let begin = Begin {
+            isolation: Some(Isolation::ReadCommitted),
             read_only: true,
             session_variables: key.session_variables.as_deref(),
             role: key.database_role.as_deref(),
             ..Begin::default()
         };
-        let mut connection = postgres.begin(Lane::Plain, &begin).await?;
+        let mut connection = postgres.begin(Lane::Read, &begin).await?;
         let answer = connection.fetch(&statement).await;
         connection.rollback().await;
         answer?

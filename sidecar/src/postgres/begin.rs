@@ -5,34 +5,50 @@ use std::time::Duration;
 use graphql_tx_engine::quote_literal;
 
 use super::Isolation;
-use super::backend::{BACKSTOP_MARGIN, milliseconds};
+use super::session::{BACKSTOP_MARGIN, Session, milliseconds};
 
 /// Everything that is sent with BEGIN, in one round trip.
 #[derive(Default)]
 pub struct Begin<'a> {
-    pub isolation: Isolation,
+    /// `None` is the database's default.
+    pub isolation: Option<Isolation>,
     pub read_only: bool,
     /// The JSON for `hasura.user`.
     pub session_variables: Option<&'a str>,
     pub role: Option<&'a str>,
-    /// Deadlines that are shorter than the pool's own.
+    /// Time may pass before the first statement, which is what should take the snapshot.
+    pub is_interactive: bool,
+    /// The commit does not wait for a synchronous standby.
+    pub commits_locally: bool,
+    /// Deadlines in place of the pool's own.
     pub statement_timeout: Option<Duration>,
     pub lock_timeout: Option<Duration>,
     pub idle_timeout: Option<Duration>,
 }
 
 impl Begin<'_> {
-    pub(super) fn script(&self, after_begin: &str) -> String {
+    /// For the sidecar's own tables. A failover may lose such a write, but only with every later commit.
+    pub fn housekeeping() -> Self {
+        Self { isolation: Some(Isolation::ReadCommitted), commits_locally: true, ..Self::default() }
+    }
+
+    /// A default role of the login may not see or end the login's other sessions.
+    pub fn as_login_role() -> Self {
+        Self { role: Some("none"), ..Self::housekeeping() }
+    }
+
+    /// Returns the script, and a second one that must wait for the transaction's first statement.
+    pub(super) fn scripts(&self, session: &Session) -> (String, Option<String>) {
         let level = match self.isolation {
-            Isolation::ReadCommitted => "READ COMMITTED",
-            Isolation::RepeatableRead => "REPEATABLE READ",
-            Isolation::Serializable => "SERIALIZABLE",
+            None => "",
+            Some(Isolation::ReadCommitted) => " ISOLATION LEVEL READ COMMITTED",
+            Some(Isolation::RepeatableRead) => " ISOLATION LEVEL REPEATABLE READ",
+            Some(Isolation::Serializable) => " ISOLATION LEVEL SERIALIZABLE",
         };
         let access = if self.read_only { " READ ONLY" } else { "" };
-        let mut script = format!("BEGIN ISOLATION LEVEL {level}{access};{after_begin}");
-        // SET, unlike set_config(), leaves the snapshot to the client's first statement.
-        if let Some(variables) = self.session_variables {
-            script += &format!("SET LOCAL \"hasura.user\" = {};", quote_literal(variables));
+        let mut script = format!("BEGIN{level}{access};{}", session.after_begin);
+        if self.commits_locally {
+            script += "SET LOCAL synchronous_commit = local;";
         }
         let deadlines = [
             ("statement_timeout", self.statement_timeout),
@@ -45,10 +61,32 @@ impl Begin<'_> {
         if self.role.is_some() {
             script += &set_role(self.role);
         }
-        script
+        let variables = self.session_variables.map(|json| set_variables(json, &session.defaults.encoding));
+        if self.is_interactive && self.isolation != Some(Isolation::ReadCommitted) {
+            return (script, variables);
+        }
+        (script + &variables.unwrap_or_default(), None)
     }
 }
 
+/// `None` is the role that the session began with, which need not be the login's own.
 pub(super) fn set_role(role: Option<&str>) -> String {
-    format!("SET LOCAL ROLE {};", role.map_or_else(|| "NONE".to_owned(), quote_literal))
+    format!("SET LOCAL role = {};", role.map_or_else(|| "DEFAULT".to_owned(), quote_literal))
+}
+
+/// SET would take no snapshot, but `pg_stat_statements` would keep its text, once for every user.
+fn set_variables(json: &str, encoding: &str) -> String {
+    let literal = match encoding {
+        "UTF8" | "SQL_ASCII" => quote_literal(json),
+        // A character that the encoding lacks then fails only the SQL that reads the variables.
+        _ => quote_literal(&json.encode_utf16().map(ascii_json).collect::<String>()),
+    };
+    format!("SELECT set_config('hasura.user', {literal}, true) IS NULL;")
+}
+
+fn ascii_json(unit: u16) -> String {
+    u8::try_from(unit)
+        .ok()
+        .filter(u8::is_ascii)
+        .map_or_else(|| format!("\\u{unit:04x}"), |byte| char::from(byte).into())
 }

@@ -7,10 +7,21 @@ pub(super) fn database_error(error: &sqlx::Error) -> Option<&PgDatabaseError> {
     error.as_database_error()?.try_downcast_ref()
 }
 
-/// Whether the session is over, or cannot be trusted to be in step with us.
+/// Whether the session is over, or cannot be trusted to be in step with us. A connection error that names its
+/// place in Postgres's source is about another connection, such as that of a foreign table.
 pub(super) fn ends_session(error: &sqlx::Error) -> bool {
-    database_error(error)
-        .is_none_or(|error| error.severity() != PgSeverity::Error || error.code().starts_with("08"))
+    database_error(error).is_none_or(|error| {
+        error.severity() != PgSeverity::Error || (error.code().starts_with("08") && error.file().is_none())
+    })
+}
+
+/// Whether a login might succeed with or without TLS or start-up options. Each pooler refuses those in its own
+/// way, so this only rules out a wrong password or database, and a server that is full or down.
+pub(super) fn may_depend_on_how_we_asked(error: &sqlx::Error) -> bool {
+    match database_error(error) {
+        Some(refusal) => !["28P01", "3D", "53", "57"].iter().any(|cause| refusal.code().starts_with(cause)),
+        None => matches!(error, sqlx::Error::Protocol(_) | sqlx::Error::Tls(_)),
+    }
 }
 
 pub(super) fn unavailable(cause: impl std::fmt::Display) -> Error {
@@ -29,7 +40,7 @@ pub(super) fn to_error(error: &sqlx::Error) -> Error {
     let message = refusal.message();
     let code = match refusal.code() {
         "25P03" | "25P04" | "57014" => Code::TransactionTimeout,
-        _ if ends_session(error) => return unavailable(message),
+        state if ends_session(error) || state.starts_with("08") => return unavailable(message),
         "40001" => Code::SerializationFailure,
         "40P01" => Code::DeadlockDetected,
         "55P03" => Code::LockTimeout,

@@ -124,14 +124,17 @@ impl Key {
         Error::new(Code::LockTimeout, "another transaction with this idempotency key is still running")
     }
 
-    /// Stores what a repeat gets. The time of retention starts anew here, at the transaction's end.
-    pub fn record_response(&self, response: Option<&str>) -> Statement {
+    /// Stores what a repeat gets. The retention starts anew here, at the transaction's end. A prepared
+    /// transaction may stay in doubt for longer, so its key never expires until [`start_retention`] sees it.
+    pub fn record_response(&self, id: Uuid, response: Option<&str>, is_prepare: bool) -> Statement {
+        // An UPDATE would read the table, and so make unrelated serializable transactions conflict.
         let statement = self.statement(
-            "update graphql_tx.idempotency_key
-             set response = $4, expires_at = clock_timestamp() + $5::float8 * interval '1 second'
-             where (endpoint, identity, key) = ($1, $2, $3)",
+            "insert into graphql_tx.idempotency_key (endpoint, identity, key, request, transaction_id, response, expires_at)
+             values ($1, $2, $3, $4, $5::uuid, $6, coalesce(clock_timestamp() + $7::float8 * interval '1 second', 'infinity'))
+             on conflict (endpoint, identity, key) do update set response = excluded.response, expires_at = excluded.expires_at",
         );
-        statement.bind_optional(response).bind(self.retention.as_secs_f64())
+        let retention = Some(self.retention.as_secs_f64()).filter(|_| !is_prepare);
+        statement.bind(&self.request).bind(id).bind_optional(response).bind_optional(retention)
     }
 
     /// The committed or prepared transaction that used this key. It is an error if that was another request.
@@ -158,6 +161,21 @@ impl Key {
     fn statement(&self, sql: &str) -> Statement {
         Statement::new(sql).bind(&self.owner.endpoint).bind(&self.owner.identity).bind(&self.text)
     }
+}
+
+/// Lets the keys of prepared transactions expire, now that they are visible and so committed.
+pub async fn start_retention(
+    database: &mut impl Database,
+    endpoint: &str,
+    retention: Duration,
+) -> Result<(), Error> {
+    let statement = Statement::new(
+        "update graphql_tx.idempotency_key set expires_at = now() + $2::float8 * interval '1 second'
+         where ctid = any(array(
+             select ctid from graphql_tx.idempotency_key where endpoint = $1 and expires_at = 'infinity'
+             for update skip locked))",
+    );
+    database.fetch(&statement.bind(endpoint).bind(retention.as_secs_f64())).await.map(drop)
 }
 
 pub async fn sweep(connection: &mut impl Database, endpoint: &str) -> Result<(), Error> {

@@ -5,7 +5,8 @@ pub mod outbox;
 pub mod prepared;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
 
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
@@ -20,14 +21,36 @@ const MIGRATIONS: &[&str] = &[
     include_str!("../../migrations/0001_transactions.sql"),
     include_str!("../../migrations/0002_outbox.sql"),
     include_str!("../../migrations/0003_collections.sql"),
+    include_str!("../../migrations/0004_hook_events.sql"),
 ];
+/// Long enough for another replica's migration, and for autovacuum to give way.
+const MIGRATION_LOCK_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Store {
     /// The endpoint's name, which keeps its rows apart from those of other endpoints in the database.
     pub endpoint: String,
     /// The outbox's size when it was last counted.
     pub backlog: Mutex<Backlog>,
-    migrated: AtomicBool,
+    /// How many migrations are known to be applied.
+    version: AtomicUsize,
+}
+
+/// What a feature needs of the schema. One that an older schema serves works without the right to migrate it.
+#[derive(Clone, Copy)]
+pub enum Tables {
+    Transactions,
+    Collections,
+    HookEvents,
+}
+
+impl Tables {
+    fn version(self) -> usize {
+        match self {
+            Self::Transactions => 1,
+            Self::Collections => 3,
+            Self::HookEvents => 4,
+        }
+    }
 }
 
 /// Whom an idempotency key or a prepared transaction belongs to.
@@ -40,17 +63,18 @@ pub struct Owner {
 
 impl Store {
     pub fn new(endpoint: String) -> Self {
-        Self { endpoint, backlog: Mutex::default(), migrated: AtomicBool::new(false) }
+        Self { endpoint, backlog: Mutex::default(), version: AtomicUsize::new(0) }
     }
 
     /// Creates or upgrades the tables unless they are known to be there.
-    pub async fn ensure(&self, postgres: &Arc<Postgres>) -> Result<(), Error> {
-        if self.migrated.load(Ordering::Relaxed) {
+    pub async fn ensure(&self, postgres: &Arc<Postgres>, needed: Tables) -> Result<(), Error> {
+        if self.version.load(Ordering::Relaxed) >= needed.version() {
             return Ok(());
         }
-        let mut connection = postgres.begin(Lane::Control, &Begin::default()).await?;
-        let migrated = migrate(&mut connection).await;
-        connection.end_repeatable(migrated).await.map_err(|error| match error.code {
+        let begin = Begin { lock_timeout: Some(MIGRATION_LOCK_TIMEOUT), ..Begin::housekeeping() };
+        let mut connection = postgres.begin(Lane::Control, &begin).await?;
+        let migrated = migrate(&mut connection, needed).await;
+        let version = connection.end_repeatable(migrated).await.map_err(|error| match error.code {
             Code::PermissionError => Error::new(
                 Code::NotSupported,
                 format!(
@@ -60,29 +84,33 @@ impl Store {
             ),
             _ => error,
         })?;
-        self.migrated.store(true, Ordering::Relaxed);
+        self.version.store(version, Ordering::Relaxed);
         Ok(())
     }
 
     /// Like [`exists`], and also notices a database that was replaced under us.
     pub async fn recheck(&self, connection: &mut Connection) -> Result<bool, Error> {
         let version = version(connection).await?;
-        self.migrated.store(version >= MIGRATIONS.len(), Ordering::Relaxed);
+        self.version.store(version, Ordering::Relaxed);
         Ok(version > 0)
     }
 }
 
 /// Whether any migration has been applied.
-pub async fn exists(connection: &mut Connection) -> Result<bool, Error> {
+pub async fn exists(connection: &mut impl Database) -> Result<bool, Error> {
     Ok(version(connection).await? > 0)
 }
 
-async fn migrate(connection: &mut Connection) -> Result<(), Error> {
+/// Returns the version that the schema then has.
+async fn migrate(connection: &mut Connection, needed: Tables) -> Result<usize, Error> {
     // Replicas that start together take turns.
     connection
         .fetch(&Statement::new("select pg_advisory_xact_lock($1::bigint)::text").bind(lock_id(&["migrate"])))
         .await?;
     let applied = version(connection).await?;
+    if applied >= needed.version() {
+        return Ok(applied);
+    }
     if applied == 0 {
         // CREATE SCHEMA IF NOT EXISTS would need rights on the database even where the schema is there.
         let schema = Statement::new("select nspname::text from pg_namespace where nspname = 'graphql_tx'");
@@ -98,10 +126,10 @@ async fn migrate(connection: &mut Connection) -> Result<(), Error> {
             .script(format!("{migration}; insert into graphql_tx.migration values ({version})"))
             .await?;
     }
-    Ok(())
+    Ok(MIGRATIONS.len())
 }
 
-async fn version(connection: &mut Connection) -> Result<usize, Error> {
+async fn version(connection: &mut impl Database) -> Result<usize, Error> {
     let table = "select relname::text from pg_class join pg_namespace on pg_namespace.oid = relnamespace
                  where nspname = 'graphql_tx' and relname = 'migration'";
     if connection.fetch(&Statement::new(table)).await?.is_none() {

@@ -11,7 +11,7 @@ use uuid::Uuid;
 
 use super::idempotency::Key;
 use super::{Owner, lock_id};
-use crate::postgres::{Connection, Postgres, fetch_json, read_json};
+use crate::postgres::{Connection, Housekeeping, Lane, Postgres, fetch_json, read_json};
 
 /// How long to keep asking for an outcome that could not be confirmed at once.
 const SETTLE_PATIENCE: Duration = Duration::from_secs(5);
@@ -91,7 +91,7 @@ pub async fn enlist(
     }
 }
 
-/// Runs outside the transaction, just before PREPARE.
+/// Runs outside the transaction, just before PREPARE, whose own wait for a standby covers this row too.
 pub async fn record(
     postgres: &Arc<Postgres>,
     owner: &Owner,
@@ -111,7 +111,7 @@ pub async fn record(
         .bind_optional(key.map(|key| &key.request))
         .bind(output);
     // If this fails yet is saved, a row with no transaction behind it is harmless, and is swept away.
-    postgres.control().await?.fetch(&statement).await.map(drop)
+    Housekeeping(postgres, Lane::Control).fetch(&statement).await.map(drop)
 }
 
 /// Oldest first. Without an endpoint, those of all endpoints.
@@ -145,29 +145,25 @@ pub async fn decide(
 ) -> Result<String, Error> {
     let (gid, output) = find(&mut postgres.control().await?, id, access).await?;
     let give_up = Instant::now() + SETTLE_PATIENCE;
-    let mut tried = false;
+    let mut connection = Ok(postgres.control().await?);
+    // Once the decision has been sent, only Postgres's own record says what became of it.
     let outcome = loop {
-        let attempt = async {
-            let mut connection = postgres.control().await?;
-            tried = true;
-            if connection.decide(&gid, decision).await? {
-                return Ok(Some(decision));
-            }
-            drop(connection);
-            outcome(&mut postgres.control().await?, id).await
+        let refusal = match async { connection?.decide(&gid, decision).await }.await {
+            Ok(()) => break decision,
+            Err(refusal) => refusal,
         };
-        match attempt.await {
+        match async { outcome(&mut postgres.control().await?, id).await }.await {
             Ok(Some(outcome)) => break outcome,
-            Err(error) if !tried || !error.retryable => {
-                return Err(error);
-            }
+            Ok(None) if refusal.code == Code::PermissionError => return Err(refusal),
             _ if Instant::now() < give_up => tokio::time::sleep(SETTLE_PAUSE).await,
             _ => {
-                let message =
-                    format!("Postgres has not confirmed the decision on {id}; send the same decision again");
+                let message = format!(
+                    "Postgres has not confirmed the decision on {id} ({refusal}); send the same decision again"
+                );
                 return Err(Error::new(Code::OutcomeUnknown, message));
             }
         }
+        connection = postgres.control().await;
     };
     match outcome {
         _ if outcome == decision => Ok(output),

@@ -13,7 +13,7 @@ use crate::commits::Keywords;
 use crate::hooks;
 use crate::postgres::{Connection, Isolation};
 use crate::store::idempotency::Key;
-use crate::store::outbox;
+use crate::store::{Tables, outbox};
 use crate::telemetry::{self, Step, metrics};
 
 const MAX_SAVEPOINTS: usize = 10_000;
@@ -28,7 +28,6 @@ pub(super) struct Active {
     pub connection: Connection,
     pub registration: Registration,
     pub key: Option<Key>,
-    pub isolation: Isolation,
     pub read_only: bool,
     pub pending: Pending,
 }
@@ -58,7 +57,7 @@ impl Active {
         if kind == OperationKind::Subscription {
             return Err(Error::new(Code::NotSupported, "a subscription cannot run inside a transaction"));
         }
-        self.isolation.must_provide(operation.isolation().and_then(Isolation::named))?;
+        self.registration.isolation.must_provide(operation.isolation().and_then(Isolation::named))?;
         if operation.needs() == Needs::Nothing {
             // Postgres must hear from us as often as we hear from the client, or its backstop fires.
             self.connection.ping().await?;
@@ -102,12 +101,12 @@ impl Active {
                 format!("{} calls to after hooks are undelivered", outbox::MAX_EVENTS),
             ));
         }
-        store.ensure(&self.caller.generation.postgres).await?;
+        store.ensure(&self.caller.generation.postgres, Tables::HookEvents).await?;
         let context = hooks::context(&events.hook, self.caller.session(), self.registration.id);
         let statement = outbox::add(
             &store.endpoint,
             self.registration.id,
-            events,
+            (events, &hooks::after_hooks(self.caller.settings())),
             &context,
             self.registration.trace.context(),
         );

@@ -13,6 +13,7 @@ use super::options::if_shorter;
 use super::{Active, Options, Registration, State, Transaction, TransactionManager, Watchdog};
 use crate::caller::Caller;
 use crate::postgres::{Begin, Connection, Lane};
+use crate::store::Tables;
 use crate::store::idempotency::{Claim, FirstUse, Key};
 use crate::telemetry::{Outcome, Step};
 
@@ -51,12 +52,14 @@ impl Transaction {
         registration: Registration,
     ) -> Result<Began, Error> {
         let read_only = options.read_only.unwrap_or(false);
-        let isolation = options.isolation.unwrap_or_default();
+        let (isolation, is_interactive) = (registration.isolation, lane == Lane::Held);
         let standing = &caller.settings().transactions;
         let deadlines = options.deadlines(standing);
         let variables = caller.session().variables_json();
         let begin = Begin {
-            isolation,
+            isolation: if is_interactive { Some(isolation) } else { options.isolation },
+            is_interactive,
+            commits_locally: false,
             read_only,
             session_variables: Some(&variables),
             role: caller.database_role(),
@@ -80,17 +83,9 @@ impl Transaction {
                 return Ok(Began::Repeat(first));
             }
         };
-        registration.list(&caller, isolation, connection.pid());
+        registration.list(&caller, connection.pid());
         let watchdog = Watchdog::new(&deadlines, caller.identity.expires_at, registration.interrupt.clone());
-        let active = Active {
-            caller,
-            connection,
-            registration,
-            key,
-            isolation,
-            read_only,
-            pending: Pending::default(),
-        };
+        let active = Active { caller, connection, registration, key, read_only, pending: Pending::default() };
         Ok(Began::New(Self { watchdog, state: State::Running(Box::new(active)) }))
     }
 }
@@ -113,7 +108,11 @@ impl Start<'_> {
 
     /// While a duplicate is running, waits for its end without holding a connection.
     async fn with_key(&self, key: &Key, deadlines: &Transactions) -> Result<Began<Connection>, Error> {
-        self.registration.manager.store.ensure(&self.caller.generation.postgres).await?;
+        self.registration
+            .manager
+            .store
+            .ensure(&self.caller.generation.postgres, Tables::Transactions)
+            .await?;
         let give_up = Instant::now() + deadlines.lock_timeout.get();
         let mut pause = Duration::from_millis(5);
         loop {
@@ -123,10 +122,10 @@ impl Start<'_> {
                 return Ok(Began::New(connection));
             }
             connection.rollback().await;
-            if let Some(first) = key.first_use(&mut connection).await? {
+            drop(connection);
+            if let Some(first) = self.registration.manager.first_use(self.caller, key).await? {
                 return Ok(Began::Repeat(first));
             }
-            drop(connection);
             if Instant::now() >= give_up {
                 return Err(Key::in_use());
             }

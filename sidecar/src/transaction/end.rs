@@ -11,7 +11,7 @@ use uuid::Uuid;
 use super::{Active, State, Transaction, aborted_by, two_phase};
 use crate::commits::Commit;
 use crate::store::idempotency::{Claim, FirstUse, Key};
-use crate::store::prepared;
+use crate::store::{Tables, prepared};
 use crate::telemetry::{self, Outcome, Step};
 
 /// How long to look for proof of an ending whose reply was lost.
@@ -44,7 +44,7 @@ impl Transaction {
     /// `response` is what a repeat with the same idempotency key will get.
     pub(super) async fn commit(mut self, response: Option<&str>) -> Result<(), Error> {
         if let State::Running(active) = &mut self.state {
-            let result = self.watchdog.guard(active.before_end(response)).await;
+            let result = self.watchdog.guard(active.before_end(response, false)).await;
             self.or_roll_back(result.flatten()).await?;
         }
         let active = self.into_active().await?;
@@ -92,11 +92,13 @@ pub(super) async fn uncancellable<T: Send + 'static>(
 }
 
 impl Active {
-    async fn before_end(&mut self, response: Option<&str>) -> Result<(), Error> {
+    async fn before_end(&mut self, response: Option<&str>, is_prepare: bool) -> Result<(), Error> {
         for check in std::mem::take(&mut self.pending.checks) {
             check.run(&mut self.database()).await?;
         }
-        if let Some(statement) = self.key.as_ref().map(|key| key.record_response(response)) {
+        if let Some(statement) =
+            self.key.as_ref().map(|key| key.record_response(self.registration.id, response, is_prepare))
+        {
             self.database().fetch_unrestricted(&statement).await?;
         }
         Ok(())
@@ -116,7 +118,7 @@ impl Active {
                 ));
             }
             None if self.read_only => return Err(Key::needs_writing()),
-            None => manager.store.ensure(&postgres).await?,
+            None => manager.store.ensure(&postgres, Tables::Transactions).await?,
         }
         let id = self.registration.id;
         if key.claim(&mut self.database(), id).await? == Claim::Taken {
@@ -138,18 +140,18 @@ impl Active {
                 "a read-only transaction has nothing to prepare: commit it",
             ));
         }
-        manager.store.ensure(&caller.generation.postgres).await?;
+        manager.store.ensure(&caller.generation.postgres, Tables::Transactions).await?;
         if let Some(key) = key
             && let Some(first) = self.adopt_key(key).await?
         {
             return if first.was_prepared() { Ok(Some(first.transaction_id)) } else { Err(first.refusal()) };
         }
-        self.before_end(Some(&id.to_string())).await?;
+        self.before_end(Some(&id.to_string()), true).await?;
         prepared::enlist(&mut self.database(), &manager.store.endpoint, id, settings.max_prepared).await?;
         let (postgres, role) = (&caller.generation.postgres, &caller.session().role);
         prepared::record(postgres, &manager.owner(&caller), role, id, self.key.as_ref(), output).await?;
         if caller.database_role().is_some() {
-            // Only its owner can finish a prepared transaction, so that must be the login role.
+            // Only its owner can finish a prepared transaction, so that must be the session's own role.
             // Deferred triggers run first, while they still have the caller's rights and no more.
             self.connection.script("SET CONSTRAINTS ALL IMMEDIATE".to_owned()).await?;
             self.connection.set_role(None).await?;

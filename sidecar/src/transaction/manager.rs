@@ -7,10 +7,10 @@ use graphql_tx_engine::{Error, Request};
 use super::OpenTransactions;
 use crate::caller::Caller;
 use crate::commits::CommitFeed;
-use crate::postgres::Lane;
+use crate::postgres::{Housekeeping, Lane};
 use crate::shutdown::Shutdown;
 use crate::store::idempotency::{FirstUse, Key};
-use crate::store::{Owner, Store};
+use crate::store::{Owner, Store, Tables};
 
 pub struct TransactionManager {
     pub open: OpenTransactions,
@@ -31,8 +31,8 @@ impl TransactionManager {
 
     pub(super) async fn first_use(&self, caller: &Caller, key: &Key) -> Result<Option<FirstUse>, Error> {
         let postgres = &caller.generation.postgres;
-        self.store.ensure(postgres).await?;
-        key.first_use(&mut postgres.connection(Lane::Plain).await?).await
+        self.store.ensure(postgres, Tables::Transactions).await?;
+        key.first_use(&mut Housekeeping(postgres, Lane::Read)).await
     }
 
     /// Scopes a client's idempotency key to its identity, and to its request if it is the only one.

@@ -113,7 +113,7 @@ impl Transaction {
 
     /// Refuses an isolation level, asked for after the start, that is stricter than the one in force.
     pub fn check_isolation(&mut self, asked: Option<Isolation>) -> Result<(), Error> {
-        self.state.running().map_or(Ok(()), |active| active.isolation.must_provide(asked))
+        self.state.running().map_or(Ok(()), |active| active.registration.isolation.must_provide(asked))
     }
 
     /// Whether it has already let go of its connection and its locks.

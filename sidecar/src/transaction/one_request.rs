@@ -47,7 +47,10 @@ impl OneRequest<'_> {
     pub(super) async fn run(self, operation: &Operation, part: usize) -> Result<String, Error> {
         self.manager.shutdown.refuse_if_draining()?;
         match operation.kind() {
-            OperationKind::Query => read::run(self.caller, operation, self.isolation(operation)).await,
+            OperationKind::Query => {
+                with_retries(self.caller, || read::run(self.caller, operation, self.isolation(operation)))
+                    .await
+            }
             OperationKind::Mutation => self.write(operation, part, Ending::Commit).await,
             OperationKind::Subscription => Err(Error::new(
                 Code::NotSupported,
@@ -71,8 +74,8 @@ impl OneRequest<'_> {
             .map(|key| self.manager.key(self.caller, key, Some(self.request)))
             .transpose()?;
         let key = key.map(|key| key.within(self.extras.index, part));
-        let start_registration =
-            || Registration::start(self.manager, self.caller, options.isolation.unwrap_or_default());
+        let level = options.isolation.unwrap_or_else(|| self.caller.generation.postgres.default_isolation());
+        let start_registration = || Registration::start(self.manager, self.caller, level);
         let mut first_registration = None;
         let mut changed = None;
         if operation.has_before_hooks() {
@@ -93,7 +96,7 @@ impl OneRequest<'_> {
             async move {
                 let began = Transaction::begin_registered(
                     self.caller.clone(),
-                    Lane::Plain,
+                    Lane::Write,
                     options,
                     key.clone(),
                     registration,

@@ -35,7 +35,8 @@ pub(super) struct Interrupt(SetOnce<Error>);
 /// A transaction's entry in the list, and its trace.
 pub(super) struct Registration {
     pub id: Uuid,
-    pub(super) interrupt: Arc<Interrupt>,
+    pub isolation: Isolation,
+    pub interrupt: Arc<Interrupt>,
     pub manager: Arc<TransactionManager>,
     pub trace: TransactionTrace,
 }
@@ -70,7 +71,7 @@ impl Registration {
     pub fn start(manager: &Arc<TransactionManager>, caller: &Caller, isolation: Isolation) -> Self {
         let id = Uuid::new_v4();
         let trace = TransactionTrace::start(id, &caller.session().role, isolation.name(), &caller.trace);
-        Self { id, interrupt: Arc::default(), manager: manager.clone(), trace }
+        Self { id, isolation, interrupt: Arc::default(), manager: manager.clone(), trace }
     }
 
     pub fn hooks<'a>(&'a self, caller: &'a Caller) -> Hooks<'a> {
@@ -78,9 +79,16 @@ impl Registration {
     }
 
     /// Lists the transaction, once Postgres has begun it.
-    pub fn list(&self, caller: &Caller, isolation: Isolation, pid: Option<i32>) {
+    pub fn list(&self, caller: &Caller, pid: Option<i32>) {
         let (role, interrupt) = (caller.session().role.clone(), self.interrupt.clone());
-        let entry = OpenTransaction { id: self.id, began: Instant::now(), role, isolation, pid, interrupt };
+        let entry = OpenTransaction {
+            id: self.id,
+            began: Instant::now(),
+            role,
+            isolation: self.isolation,
+            pid,
+            interrupt,
+        };
         self.manager.open.0.lock().insert(self.id, entry);
     }
 }

@@ -23,12 +23,13 @@ pub(super) async fn run(
         }
         let variables = caller.session().variables_json();
         let begin = Begin {
-            isolation: isolation.unwrap_or_default(),
+            isolation,
             session_variables: Some(&variables),
             role: caller.database_role(),
             ..Begin::default()
         };
-        let mut connection = postgres.begin(Lane::Plain, &begin).await?;
+        let lane = if operation.locks_rows() { Lane::Write } else { Lane::Read };
+        let mut connection = postgres.begin(lane, &begin).await?;
         let output = operation.run(&mut connection).await?;
         // A function may have written, so here a lost commit stays `outcome-unknown`.
         connection.commit().await.map(|()| output)

@@ -9,6 +9,8 @@ use serde_json::Value;
 use super::one_request::{Ending, OneRequest};
 use crate::caller::Caller;
 use crate::commits::Commit;
+use crate::postgres::{Housekeeping, Lane};
+use crate::store::idempotency;
 use crate::store::prepared::{self, Access};
 use crate::telemetry::metrics;
 
@@ -82,6 +84,14 @@ impl OneRequest<'_> {
                 return Ok(r#"{"rolledBack":true}"#.to_owned());
             }
             manager.commits.publish(Commit::unknown());
+            // If this fails, the next sweep does it.
+            let database = &mut Housekeeping(&caller.generation.postgres, Lane::Control);
+            _ = idempotency::start_retention(
+                database,
+                &owner.endpoint,
+                caller.settings().idempotency.retention.get(),
+            )
+            .await;
             Ok(output)
         })
         .await

@@ -126,9 +126,9 @@ async fn behind_pgbouncer_a_read_that_loses_its_link_can_be_retried() {
     let pooler = PgBouncer::start(&database);
     let link = Link::to(pooler.port).await;
     let sidecar = launch(&link.url(&database.name), json!({})).start().await;
-    // The sidecar's own reads end with a COMMIT too, and may take the cut.
+    // The sidecar's own reads end in the same way, and may take the cut.
     eventually("the cut meets the client's read", async || {
-        link.cut_at("COMMIT;", Cut::Before);
+        link.cut_at("END;", Cut::Before);
         let response = sidecar.query("{ account { id } }").await;
         assert_ne!(code(&response), "outcome-unknown");
         code(&response) == "database-unavailable"

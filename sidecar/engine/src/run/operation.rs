@@ -106,6 +106,11 @@ impl Operation {
         data.unwrap_or_else(|| "null".to_owned())
     }
 
+    /// Whether it is a read with `@lock`.
+    pub fn locks_rows(&self) -> bool {
+        matches!(&self.compiled.steps[..], [CompiledStep::Read(read, _)] if read.locks)
+    }
+
     pub fn needs(&self) -> Needs {
         match &self.compiled.steps[..] {
             [] => Needs::Nothing,

@@ -1,22 +1,29 @@
 //! A borrowed connection. However it is dropped, it goes back to the pool clean or not at all.
 
 mod ending;
+mod evidence;
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use deadpool::managed::Object;
+use futures_util::future::poll_immediate;
 use graphql_tx_engine::{Code, Database, Error, Statement};
+use sqlx::postgres::PgRow;
 use sqlx::{AssertSqlSafe, Executor, PgConnection, Row};
 use tokio::runtime::Handle;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::JoinHandle;
+use tokio::time::{Instant, timeout};
 
-use super::Postgres;
-use super::backend::Connector;
 use super::begin::{Begin, set_role};
+use super::connector::Connector;
 use super::errors::{database_error, ends_session, lost, to_error, unavailable};
+use super::{Isolation, Postgres};
 
+/// A link that broke in the pool shows it within a round trip. A later break may be the statement's own doing.
+const BROKE_IN_POOL_WITHIN: Duration = Duration::from_secs(1);
 /// Past this size, a statement is not worth a place in the cache, nor its buffers a place in memory.
 const LARGE_STATEMENT_BYTES: usize = 256 * 1024;
 
@@ -25,36 +32,40 @@ enum Wire {
     Ready,
     /// We stopped waiting for an answer, and Postgres may still be working on it.
     Abandoned,
-    /// As above, but the work is an ending, which must never be cancelled.
+    /// We stopped waiting for a COMMIT, a PREPARE or a decision, which must never be cancelled.
     Ending,
     Lost,
 }
 
 pub struct Connection {
     /// `None` once it has been closed.
-    backend: Option<Object<Connector>>,
+    session: Option<Object<Connector>>,
     postgres: Arc<Postgres>,
-    permit: Option<OwnedSemaphorePermit>,
+    permits: [Option<OwnedSemaphorePermit>; 2],
     wire: Wire,
-    has_answered: bool,
+    /// Postgres was there for something that we sent since taking this connection from the pool.
+    was_alive: bool,
     in_transaction: bool,
+    /// The rest of BEGIN's script, which goes out just before the transaction's first statement.
+    deferred_script: Option<String>,
     asked_read_only: bool,
     grew_buffers: bool,
 }
 
 impl Connection {
     pub(super) fn new(
-        backend: Object<Connector>,
+        session: Object<Connector>,
         postgres: Arc<Postgres>,
-        permit: Option<OwnedSemaphorePermit>,
+        permits: [Option<OwnedSemaphorePermit>; 2],
     ) -> Self {
         Self {
-            backend: Some(backend),
+            session: Some(session),
             postgres,
-            permit,
+            permits,
             wire: Wire::Ready,
-            has_answered: false,
+            was_alive: false,
             in_transaction: false,
+            deferred_script: None,
             asked_read_only: false,
             grew_buffers: false,
         }
@@ -62,8 +73,8 @@ impl Connection {
 
     /// Whether a failure only means that this connection broke while it lay idle, so another may work.
     pub(super) fn died_in_pool(&self) -> bool {
-        let reused = self.backend.as_ref().is_some_and(|backend| Object::metrics(backend).recycle_count > 0);
-        reused && !self.has_answered && self.wire == Wire::Lost
+        let reused = self.session.as_ref().is_some_and(|session| Object::metrics(session).recycle_count > 0);
+        reused && !self.was_alive && self.wire == Wire::Lost
     }
 
     pub fn is_usable(&self) -> bool {
@@ -72,61 +83,74 @@ impl Connection {
 
     /// The server's process id, unless a pooler hides it.
     pub fn pid(&self) -> Option<i32> {
-        self.backend
-            .as_ref()
-            .map(|backend| &backend.facts)
-            .filter(|facts| !facts.behind_pooler)
-            .map(|facts| facts.pid)
+        Some(self.session.as_ref()?.backend.as_ref()?.pid)
     }
 
     pub async fn begin(&mut self, begin: &Begin<'_>) -> Result<(), Error> {
-        let script = begin.script(&self.backend()?.after_begin);
+        let script;
+        (script, self.deferred_script) = begin.scripts(self.session()?);
         self.in_transaction = true;
         self.asked_read_only = begin.read_only;
-        self.quick_script(script).await
+        self.quick_script(script).await.map(drop)
     }
 
-    /// Switches role for the rest of the transaction. `None` is the login role.
+    /// Switches role for the rest of the transaction. `None` is the role that the session began with.
     pub async fn set_role(&mut self, role: Option<&str>) -> Result<(), Error> {
-        self.quick_script(set_role(role)).await
+        self.quick_script(set_role(role)).await.map(drop)
     }
 
     /// Also restarts Postgres's idle clock.
     pub async fn ping(&mut self) -> Result<(), Error> {
-        self.quick_script("SELECT".to_owned()).await
+        self.quick_script("SELECT".to_owned()).await.map(drop)
     }
 
     /// Runs commands that take no parameters. No client's text may be in them.
     pub async fn script(&mut self, script: String) -> Result<(), Error> {
-        self.script_within(script, self.statement_patience()).await
+        let script = self.deferred_script.take().unwrap_or_default() + &script;
+        self.script_within(script, self.statement_patience()).await.map(drop)
     }
 
-    /// Closes the socket under a statement that nobody waits for, and has its session ended.
+    /// Closes the socket under a statement that nobody waits for, and has its backend ended.
     fn terminate_if_abandoned(&mut self) -> Option<JoinHandle<()>> {
         let runtime = Handle::try_current().ok()?;
-        let session = Object::take(self.backend.take_if(|_| self.wire == Wire::Abandoned)?).facts;
-        // A pooler ends the session itself, and its pid may by now be another client's.
-        (!session.behind_pooler).then(|| runtime.spawn(self.postgres.clone().terminate(session)))
+        // Behind a pooler there is no backend of ours: the pooler ends it, and its pid may be another client's.
+        let backend = Object::take(self.session.take_if(|_| self.wire == Wire::Abandoned)?).backend?;
+        Some(runtime.spawn(self.postgres.clone().terminate(backend)))
     }
 
-    async fn quick_script(&mut self, script: String) -> Result<(), Error> {
+    /// For commands that do no real work, so that silence means a stalled link.
+    async fn quick_script(&mut self, script: String) -> Result<Vec<PgRow>, Error> {
         self.script_within(script, self.postgres.connect_timeout().max(self.pooler_patience())).await
     }
 
-    async fn script_within(&mut self, script: String, patience: Duration) -> Result<(), Error> {
-        let answer =
-            tokio::time::timeout(patience, self.start(Wire::Abandoned)?.execute(AssertSqlSafe(script))).await;
-        self.finish(answer.map_err(|_| self.silent(patience))?).map(drop)
+    async fn script_within(&mut self, script: String, patience: Duration) -> Result<Vec<PgRow>, Error> {
+        let answer = timeout(patience, self.start(Wire::Abandoned)?.fetch_all(AssertSqlSafe(script))).await;
+        self.finish(answer.map_err(|_| self.silent(patience))?)
     }
 
     async fn fetch_text(&mut self, statement: &Statement) -> Result<Option<String>, Error> {
+        if let Some(script) = self.deferred_script.take() {
+            self.quick_script(script).await?;
+        }
         // Behind a pooler, a named statement could meet another client's of the same name.
-        let cached = !self.backend()?.facts.behind_pooler && statement.sql.len() < LARGE_STATEMENT_BYTES;
+        let cached = self.pid().is_some() && statement.sql.len() < LARGE_STATEMENT_BYTES;
         let query = sqlx::query(AssertSqlSafe(statement.sql.clone())).persistent(cached);
         let query = statement.params.iter().fold(query, |query, param| query.bind(param.as_deref()));
-        let patience = self.statement_patience();
-        let answer = tokio::time::timeout(patience, self.start(Wire::Abandoned)?.fetch_optional(query)).await;
-        let row = self.finish(answer.map_err(|_| self.silent(patience))?)?;
+        let (patience, sent) = (self.statement_patience(), Instant::now());
+        let (answer, had_to_wait) = {
+            let mut answer = pin!(timeout(patience, self.start(Wire::Abandoned)?.fetch_optional(query)));
+            match poll_immediate(&mut answer).await {
+                Some(answer) => (answer, false),
+                None => (answer.await, true),
+            }
+        };
+        let answer = answer.map_err(|_| self.silent(patience))?;
+        // If the session had been ended in the pool, Postgres's last words would have been there already.
+        // A statement that an administrator has ended must not be sent again.
+        let was_ended =
+            answer.as_ref().is_err_and(|error| database_error(error).is_some_and(|it| it.code() == "57P01"));
+        self.was_alive |= (was_ended && had_to_wait) || sent.elapsed() > BROKE_IN_POOL_WITHIN;
+        let row = self.finish(answer)?;
         let text: Option<String> = (row.map_or(Ok(None), |row| row.try_get(0)))
             .map_err(|error| Error::new(Code::Unexpected, error.to_string()))?;
         self.grew_buffers |=
@@ -134,20 +158,20 @@ impl Connection {
         Ok(text)
     }
 
-    fn backend(&self) -> Result<&Object<Connector>, Error> {
-        self.backend.as_ref().filter(|_| self.is_usable()).ok_or_else(lost)
+    fn session(&self) -> Result<&Object<Connector>, Error> {
+        self.session.as_ref().filter(|_| self.is_usable()).ok_or_else(lost)
     }
 
     /// Notes what the wire's state will be if the caller stops waiting.
     fn start(&mut self, if_dropped: Wire) -> Result<&mut PgConnection, Error> {
-        let backend = self.backend.as_mut().filter(|_| self.wire == Wire::Ready).ok_or_else(lost)?;
+        let session = self.session.as_mut().filter(|_| self.wire == Wire::Ready).ok_or_else(lost)?;
         self.wire = if_dropped;
-        Ok(&mut backend.wire)
+        Ok(&mut session.wire)
     }
 
     fn finish<T>(&mut self, answer: Result<T, sqlx::Error>) -> Result<T, Error> {
         self.wire = Wire::Ready;
-        self.has_answered |= answer.is_ok();
+        self.was_alive |= answer.is_ok();
         answer.map_err(|error| {
             let demoted =
                 !self.asked_read_only && database_error(&error).is_some_and(|error| error.code() == "25006");
@@ -169,7 +193,7 @@ impl Connection {
 
     /// Postgres enforces the statement timeout. Ours is for a link that has stalled.
     fn statement_patience(&self) -> Duration {
-        self.postgres.deadlines.statement_timeout.get() + self.postgres.connect_timeout()
+        self.postgres.deadlines().statement_timeout.get() + self.postgres.connect_timeout()
     }
 
     /// A pooler queues BEGIN until it has a server connection to spare.
@@ -184,7 +208,7 @@ impl Database for Connection {
             return self.fetch_text(statement).await;
         }
         // Outside a transaction, a pooler may change servers between parsing and running.
-        self.begin(&Begin::default()).await?;
+        self.begin(&Begin { isolation: Some(Isolation::ReadCommitted), ..Begin::default() }).await?;
         let text = self.fetch_text(statement).await;
         self.end_repeatable(text).await
     }
@@ -193,32 +217,29 @@ impl Database for Connection {
 impl Drop for Connection {
     fn drop(&mut self) {
         self.terminate_if_abandoned();
-        let Some(mut backend) = self.backend.take() else { return };
-        let (postgres, permit) = (self.postgres.clone(), self.permit.take());
+        let Some(mut session) = self.session.take() else { return };
         match (self.wire, Handle::try_current()) {
             (Wire::Ready, _) if !self.in_transaction => {
+                session.idle_since = Instant::now();
                 if self.grew_buffers {
-                    sqlx::Connection::shrink_buffers(&mut backend.wire);
+                    sqlx::Connection::shrink_buffers(&mut session.wire);
                 }
             }
-            (Wire::Ready, Ok(runtime)) => {
-                let mut orphan = Self::new(backend, postgres, permit);
-                // If the task never runs, the orphan is closed instead of reused.
-                orphan.wire = Wire::Lost;
+            (wire @ (Wire::Ready | Wire::Ending), Ok(runtime)) => {
+                let mut orphan = Self::new(session, self.postgres.clone(), std::mem::take(&mut self.permits));
+                // Unless the task gets to roll back, the orphan is closed instead of reused.
+                (orphan.wire, orphan.in_transaction) = (Wire::Lost, true);
                 runtime.spawn(async move {
-                    orphan.wire = Wire::Ready;
-                    orphan.rollback().await;
+                    let mut orphan = orphan;
+                    if wire == Wire::Ready {
+                        orphan.wire = Wire::Ready;
+                        orphan.rollback().await;
+                    } else if let Some(session) = &mut orphan.session {
+                        orphan.postgres.outlast_ending(session).await;
+                    }
                 });
             }
-            (Wire::Ending, Ok(runtime)) => {
-                // Postgres takes a closed socket for a cancel, so the socket outlives the wait.
-                let mut wire = Object::take(backend).wire;
-                let longest = postgres.deadlines.max_duration.get();
-                runtime.spawn(async move {
-                    tokio::time::timeout(longest, sqlx::Connection::ping(&mut wire)).await
-                });
-            }
-            _ => drop(Object::take(backend)),
+            _ => drop(Object::take(session)),
         }
     }
 }
