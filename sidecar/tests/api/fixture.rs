@@ -48,8 +48,14 @@ impl Database for Connection {
         let query = sqlx::query_scalar::<_, Option<String>>(AssertSqlSafe(statement.sql.to_string()));
         let query = statement.params.iter().fold(query, |query, param| query.bind(param.clone()));
         let row = query.fetch_optional(&mut self.wire).await;
-        row.map(Option::flatten)
-            .map_err(|error| Error::new(Code::Unexpected, format!("{error} in {:.2000}", statement.sql)))
+        row.map(Option::flatten).map_err(|error| {
+            let code = match error.as_database_error().and_then(|error| error.code()).as_deref() {
+                Some("55P03") => Code::LockTimeout,
+                Some("22021" | "22P05") => Code::DataException,
+                _ => Code::Unexpected,
+            };
+            Error::new(code, format!("{error} in {:.2000}", statement.sql))
+        })
     }
 }
 
@@ -72,7 +78,7 @@ impl TestApi {
         let database = testkit::Database::new(sql).await;
         let wire = PgConnection::connect(&database.url()).await.expect("Postgres takes the connection");
         let mut connection = Connection { wire, sent: Vec::new() };
-        connection.execute("set jit = off").await;
+        connection.execute("set jit = off; set lock_timeout = 200").await;
         let metadata = (!metadata.is_null()).then(|| Metadata::from_json(metadata).expect("it is metadata"));
         let settings = Settings::from_value(settings).expect("they are settings");
         let api = Api::load(&mut connection, metadata.as_ref(), &settings).await.expect("the schema loads");
@@ -80,6 +86,15 @@ impl TestApi {
     }
 
     pub async fn reload(&mut self) {
+        self.api = self
+            .api
+            .reload(&mut self.connection, self.metadata.as_ref(), &self.settings)
+            .await
+            .expect("it loads");
+    }
+
+    /// Loads with no previous schema, as a new process does.
+    pub async fn restart(&mut self) {
         self.api =
             Api::load(&mut self.connection, self.metadata.as_ref(), &self.settings).await.expect("it loads");
     }

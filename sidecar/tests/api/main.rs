@@ -1,10 +1,12 @@
 //! The GraphQL API, from the engine's plans to a real Postgres.
 
+mod enums;
 mod fixture;
 mod functions;
 mod golden;
 mod introspection;
 mod limits;
+mod locks;
 mod metadata;
 mod names;
 mod nested;

@@ -1,9 +1,9 @@
 //! The engine's entry point, which takes a load or a request through the phases.
 
 mod cache;
-mod enums;
 mod parts;
 mod roles;
+mod watch;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -13,27 +13,49 @@ use graphql_tx_config::{Limits, Settings};
 use self::cache::PlanCache;
 pub use self::parts::{Part, PartKind, PlannedRequest, Section};
 use self::roles::Roles;
+use self::watch::DatabaseWatch;
 use crate::base::{Database, Error, Problem, Problems, Request, Session};
-use crate::model;
-use crate::model::catalog::{Catalog, CatalogScope, CatalogWatch, OWN_SCHEMA};
+use crate::model::catalog::{CatalogScope, OWN_SCHEMA};
 use crate::model::metadata::Metadata;
+use crate::model::{self, Model};
 use crate::plan::VariableBudget;
 use crate::run::{Cursor, LiveQuery, Operation};
 use crate::schema::introspection::TypeIndex;
 
 /// Everything that is served for one state of the database, the metadata and the settings.
 pub struct Api {
+    model: Arc<Model>,
     roles: Roles,
     database_roles: BTreeSet<String>,
     limits: Limits,
     plans: PlanCache,
     problems: Problems,
-    watch: CatalogWatch,
+    watch: DatabaseWatch,
 }
 
 impl Api {
-    /// Reads the catalog, and the rows of enum tables.
+    /// Reads the catalog, and the rows of enum tables. A locked table or view is reported and not waited for.
+    /// `database` must stay usable after a statement fails.
     pub async fn load(
+        database: &mut impl Database,
+        metadata: Option<&Metadata>,
+        settings: &Settings,
+    ) -> Result<Self, Error> {
+        Self::load_after(None, database, metadata, settings).await
+    }
+
+    /// Like [`load`](Self::load), but keeps what this one knows of a view or an enum that cannot be read now.
+    pub async fn reload(
+        &self,
+        database: &mut impl Database,
+        metadata: Option<&Metadata>,
+        settings: &Settings,
+    ) -> Result<Self, Error> {
+        Self::load_after(Some(self), database, metadata, settings).await
+    }
+
+    async fn load_after(
+        previous: Option<&Self>,
         database: &mut impl Database,
         metadata: Option<&Metadata>,
         settings: &Settings,
@@ -41,15 +63,18 @@ impl Api {
         let whole_schemas = || CatalogScope { schemas: settings.schemas.clone(), function_names: Vec::new() };
         let mut scope = metadata.map_or_else(whole_schemas, Metadata::scope);
         scope.schemas.retain(|schema| schema != OWN_SCHEMA);
-        let mut watch = CatalogWatch::start(database, scope).await?;
-        let catalog = Catalog::read(database, watch.scope()).await?;
-
         let mut problems = metadata.map(|metadata| metadata.problems.clone()).unwrap_or_default();
+        let (mut watch, catalog) =
+            DatabaseWatch::read_catalog(database, scope, previous.map(|api| &api.watch), &mut problems)
+                .await?;
         let tracked = model::track(&catalog, metadata, &mut problems);
-        let enums = enums::read(database, &mut watch, &catalog, &tracked, &mut problems).await?;
-        let model = Arc::new(model::build(&catalog, &tracked, &enums, metadata, settings, &mut problems));
+        let enums = watch.read_enums(database, &catalog, &tracked).await?;
+        let previous = previous.map(|api| &*api.model);
+        let model =
+            Arc::new(model::build(&catalog, &tracked, enums, previous, metadata, settings, &mut problems));
         Ok(Self {
-            roles: Roles::new(model, metadata, settings, &mut problems),
+            roles: Roles::new(model.clone(), metadata, settings, &mut problems),
+            model,
             database_roles: settings.auth.database_roles.keys().cloned().collect(),
             limits: settings.limits.clone(),
             plans: PlanCache::new(),
@@ -58,9 +83,10 @@ impl Api {
         })
     }
 
-    /// Whether a migration or an enum table's rows have changed since `load`. Cheap enough to poll.
+    /// Whether there has been a migration, an enum table has changed, or what was locked can now be read.
+    /// Cheap enough to poll.
     pub async fn is_stale(&self, database: &mut impl Database) -> Result<bool, Error> {
-        self.watch.has_changed(database).await
+        self.watch.is_stale(database).await
     }
 
     pub fn problems(&self) -> &[Problem] {

@@ -14,8 +14,12 @@ impl Problems {
         self.0.push(Problem { message, inconsistent: false });
     }
 
+    pub fn inconsistent(&mut self, message: String) {
+        self.0.push(Problem { message, inconsistent: true });
+    }
+
     pub fn left_out(&mut self, what: impl std::fmt::Display, reason: impl std::fmt::Display) {
-        self.0.push(Problem { message: format!("{what} is left out: {reason}"), inconsistent: true });
+        self.inconsistent(format!("{what} is left out: {reason}"));
     }
 
     /// Returns the entry if it is good, and otherwise reports it as left out.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use graphql_tx_config::Settings;
 
-use super::enums::EnumRows;
+use super::enums::EnumRead;
 use super::names::{FIXED_TYPES, NameRegistry};
 use super::types::Types;
 use super::{EnumTable, Model, Name, Naming, PgType, TableType, TypeKind};
@@ -68,6 +68,9 @@ pub(super) struct Builder<'a> {
     pub sources: Vec<&'a Tracked<'a>>,
     pub by_oid: HashMap<u32, usize>,
     pub catalog: &'a Catalog,
+    pub metadata: Option<&'a Metadata>,
+    /// The model that this one replaces.
+    pub previous: Option<&'a Model>,
     pub types: Types<'a>,
     pub enums: HashMap<u32, Arc<EnumTable>>,
     pub type_names: NameRegistry,
@@ -79,8 +82,9 @@ pub(super) struct Builder<'a> {
 pub(crate) fn build<'a>(
     catalog: &'a Catalog,
     tracked: &'a [Tracked<'a>],
-    enum_rows: &EnumRows,
-    metadata: Option<&Metadata>,
+    enums: HashMap<u32, EnumRead>,
+    previous: Option<&'a Model>,
+    metadata: Option<&'a Metadata>,
     settings: &Settings,
     problems: &'a mut Problems,
 ) -> Model {
@@ -95,11 +99,14 @@ pub(crate) fn build<'a>(
             two_phase: settings.two_phase_commit.enabled,
             collections: settings.collections.enabled,
             by_name: HashMap::new(),
+            enums: HashMap::new(),
             renamed: HashMap::new(),
         },
         sources: Vec::new(),
         by_oid: HashMap::new(),
         catalog,
+        metadata,
+        previous,
         types: Types::new(&catalog.types),
         enums: HashMap::new(),
         type_names: NameRegistry::default(),
@@ -108,7 +115,7 @@ pub(crate) fn build<'a>(
     };
     builder.reserve_roots();
     builder.claim_scalars(tracked);
-    builder.add_enums(tracked, enum_rows);
+    builder.add_enums(tracked, enums);
     builder.add_tables(tracked);
     builder.name_types();
     match metadata {
@@ -167,18 +174,6 @@ impl Builder<'_> {
             _ = self.type_names.claim(&ty.scalar, &owner);
             for words in ["comparison_exp", "array_comparison_exp", "cast_exp"] {
                 _ = self.type_names.claim(&naming.type_name(&naming.type_stem(&ty.scalar), words), &owner);
-            }
-        }
-    }
-
-    fn add_enums(&mut self, tracked: &[Tracked<'_>], rows: &EnumRows) {
-        for Tracked { table, entry } in tracked {
-            let (Some(rows), Ok((stem, _))) = (rows.get(&table.oid), self.stems(entry)) else { continue };
-            let owner = format!("enum {}", entry.table);
-            let name = self.claim_type(self.model.naming.type_name(&stem, "enum"), &owner.as_str().into());
-            if let Some(values) = self.problems.keep(EnumTable::new(name, rows, &self.model.naming), || owner)
-            {
-                self.enums.insert(table.oid, Arc::new(values));
             }
         }
     }

@@ -19,7 +19,7 @@ use std::sync::Arc;
 
 pub(crate) use self::build::{Tracked, build, track};
 pub(crate) use self::collections::{CollectionField, JSON_SCALAR};
-pub(crate) use self::enums::{EnumRows, EnumTable, enum_columns};
+pub(crate) use self::enums::{EnumRead, EnumRow, EnumTable, enum_columns};
 pub(crate) use self::names::{RootKind, STATISTICS, TableType};
 pub(crate) use self::naming::Naming;
 pub(crate) use self::types::{PgType, TypeKind};
@@ -37,6 +37,7 @@ pub(crate) struct Model {
     pub two_phase: bool,
     pub collections: bool,
     by_name: HashMap<Qualified, usize>,
+    enums: HashMap<Qualified, Arc<EnumTable>>,
     /// The types that could not have their usual names.
     renamed: HashMap<(usize, TableType), Name>,
 }

@@ -18,7 +18,7 @@ impl Naming {
         Ok(Self(customization.clone()))
     }
 
-    fn is_camel(&self) -> bool {
+    pub fn is_camel(&self) -> bool {
         self.0.naming_convention == Convention::GraphqlDefault
     }
 

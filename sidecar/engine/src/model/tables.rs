@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use super::build::Builder;
 use super::naming::{CONNECTIVES, qualified_words, sanitize, valid};
-use super::{Column, ColumnDefault, Constraint, Name, Relation, RootField, RootKind, Table, Tracked};
+use super::{
+    Column, ColumnDefault, Constraint, Name, Relation, RootField, RootKind, Table, Tracked, TypeKind,
+};
 use crate::base::TableId;
 use crate::model::metadata::entries::{CustomRootField, TableEntry};
 
@@ -109,8 +111,11 @@ impl<'a> Builder<'a> {
         for (column, field) in table.columns.iter().zip(fields) {
             let mut ty = self.types.resolve(column.type_oid);
             let mut keys = table.foreign_keys().filter(|key| key.columns == [column.number]);
-            if let Some(values) = keys.find_map(|key| self.enums.get(&key.target)) {
-                ty = ty.restricted_to(values);
+            let values = keys.find_map(|key| self.enums.get(&key.target)).cloned();
+            if ty.kind == TypeKind::Text
+                && let Some(values) = values.or_else(|| self.former_enum(&entry.table, &column.name))
+            {
+                ty = ty.restricted_to(&values);
             }
             let is_domain = self.types.listed(column.type_oid).is_some_and(|ty| ty.base != 0);
             let comment = configuration.column_config.get(&column.name).and_then(|it| it.comment.clone());

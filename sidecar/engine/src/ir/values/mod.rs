@@ -77,6 +77,10 @@ pub(crate) fn encode(ty: &PgType, value: &Value) -> Result<String, Error> {
         (TypeKind::Json | TypeKind::Jsonb, _) => Ok(value.to_string()),
         (TypeKind::Enum(table), _) => match value.as_str().and_then(|name| table.values.get(name)) {
             Some((stored, _)) => Ok(stored.clone()),
+            None if table.is_locked => Err(Error::new(
+                Code::LockTimeout,
+                format!("the values of the enum {} cannot be read while its table is locked", table.name),
+            )),
             None => {
                 Err(Error::invalid(format!("{} is not a value of the enum {}", describe(value), table.name)))
             }

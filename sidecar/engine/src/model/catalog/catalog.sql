@@ -1,8 +1,8 @@
--- $1: the schemas, $2: the names of functions, both as JSON arrays.
+-- $1: the schemas, $2: the names of functions, both as JSON arrays. It must lock no user's table or view.
 WITH RECURSIVE spaces AS (
   SELECT oid, nspname FROM pg_catalog.pg_namespace WHERE nspname IN (SELECT json_array_elements_text($1::json))
 ), relations AS (
-  SELECT c.oid, s.nspname, c.relname, c.relkind, c.relrowsecurity, c.relispartition, c.relhasrules
+  SELECT c.oid, c.relnamespace, s.nspname, c.relname, c.relkind, c.relrowsecurity, c.relispartition, c.relhasrules
   FROM pg_catalog.pg_class c JOIN spaces s ON s.oid = c.relnamespace
   WHERE c.relkind IN ('r', 'p', 'v', 'm', 'f')
 ), functions AS (
@@ -42,10 +42,9 @@ SELECT json_build_object(
     'row_security', r.relrowsecurity,
     'internal', r.relispartition OR r.oid IN (
       SELECT objid FROM pg_catalog.pg_depend WHERE classid = 'pg_catalog.pg_class'::regclass AND deptype = 'e'),
-    'readable', has_table_privilege(r.oid, 'SELECT'),
-    -- 28 is update, insert and delete.
-    'commands', CASE WHEN r.relkind IN ('r', 'p', 'f') THEN 28 WHEN r.relkind = 'm' THEN 0
-                     ELSE pg_relation_is_updatable(r.oid, true) END,
+    'readable', has_table_privilege(r.oid, 'SELECT') AND has_schema_privilege(r.relnamespace, 'USAGE'),
+    -- 28 is update, insert and delete. Asking which of them a view takes would lock the view.
+    'commands', CASE WHEN r.relkind = 'm' THEN 0 ELSE 28 END,
     'triggers', r.relhasrules OR r.oid IN (SELECT tgrelid FROM pg_catalog.pg_trigger WHERE NOT tgisinternal),
     'cascades', r.oid IN (SELECT confrelid FROM pg_catalog.pg_constraint
                           WHERE confdeltype IN ('c', 'n', 'd') OR confupdtype IN ('c', 'n', 'd')),

@@ -1,10 +1,12 @@
 //! What Postgres says of its tables, functions and types.
 
+mod locks;
 mod watch;
 
 use serde::Deserialize;
 
-pub(crate) use self::watch::CatalogWatch;
+pub(crate) use self::locks::LockAvoidingReader;
+pub(crate) use self::watch::{Activity, CatalogWatch};
 use crate::base::{Database, Error, Statement, decode};
 
 /// The schema of the sidecar's own tables.
@@ -47,7 +49,7 @@ pub(crate) struct Table {
     pub internal: bool,
     pub readable: bool,
     /// The bits of `pg_relation_is_updatable`.
-    commands: u8,
+    pub commands: u8,
     pub triggers: bool,
     /// Foreign keys carry its updates or deletes into other rows.
     pub cascades: bool,

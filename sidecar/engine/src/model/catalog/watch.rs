@@ -1,61 +1,52 @@
-//! Notices a migration, or a change to an enum table, without a trigger in the user's database.
+//! Notices a migration without a trigger in the user's database.
 
 use std::sync::{Mutex, PoisonError};
 
 use super::CatalogScope;
-use crate::base::{Database, Error, Statement};
+use crate::base::{Database, Error};
 
 pub(crate) struct CatalogWatch {
     scope: CatalogScope,
     fingerprint: String,
-    /// Statements that read enum tables, each with what it returned.
-    rows: Vec<(Statement, Option<String>)>,
-    /// The last snapshot in which nothing had changed.
-    verified: Mutex<String>,
+    /// The last snapshot that was passed to `confirm`.
+    confirmed: Mutex<String>,
+}
+
+/// What has happened in the database since the last look.
+pub(crate) enum Activity {
+    NoCommit,
+    /// Transactions have committed, up to this snapshot, and left the catalog as it was.
+    Commits(String),
+    Migration,
 }
 
 impl CatalogWatch {
     /// Takes the fingerprint. It must precede the reading of the catalog, so that no migration is missed.
     pub async fn start(database: &mut impl Database, scope: CatalogScope) -> Result<Self, Error> {
-        let (_, fingerprint) = look(database, &scope, String::new()).await?;
-        Ok(Self { scope, fingerprint, rows: Vec::new(), verified: Mutex::default() })
+        let (_, fingerprint) = snapshot_and_fingerprint(database, &scope, String::new()).await?;
+        Ok(Self { scope, fingerprint, confirmed: Mutex::default() })
     }
 
     pub fn scope(&self) -> &CatalogScope {
         &self.scope
     }
 
-    /// Runs a statement, and from now on counts another result as a change.
-    pub async fn fetch(
-        &mut self,
-        database: &mut impl Database,
-        statement: Statement,
-    ) -> Result<Option<String>, Error> {
-        let result = database.fetch(&statement).await?;
-        self.rows.push((statement, result.clone()));
-        Ok(result)
+    pub async fn look(&self, database: &mut impl Database) -> Result<Activity, Error> {
+        let confirmed = self.confirmed.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        Ok(match snapshot_and_fingerprint(database, &self.scope, confirmed).await? {
+            (_, fingerprint) if fingerprint.is_empty() => Activity::NoCommit,
+            (snapshot, fingerprint) if fingerprint == self.fingerprint => Activity::Commits(snapshot),
+            _ => Activity::Migration,
+        })
     }
 
-    pub async fn has_changed(&self, database: &mut impl Database) -> Result<bool, Error> {
-        let verified = self.verified.lock().unwrap_or_else(PoisonError::into_inner).clone();
-        let (snapshot, fingerprint) = look(database, &self.scope, verified).await?;
-        if fingerprint.is_empty() {
-            return Ok(false);
-        }
-        if fingerprint != self.fingerprint {
-            return Ok(true);
-        }
-        for (statement, result) in &self.rows {
-            if database.fetch(statement).await? != *result {
-                return Ok(true);
-            }
-        }
-        *self.verified.lock().unwrap_or_else(PoisonError::into_inner) = snapshot;
-        Ok(false)
+    /// Records that the commits up to this snapshot changed nothing that is served.
+    pub fn confirm(&self, snapshot: String) {
+        *self.confirmed.lock().unwrap_or_else(PoisonError::into_inner) = snapshot;
     }
 }
 
-async fn look(
+async fn snapshot_and_fingerprint(
     database: &mut impl Database,
     scope: &CatalogScope,
     known: String,
