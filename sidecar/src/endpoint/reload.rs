@@ -200,7 +200,10 @@ impl Reloader {
             }
             (_, Ok(api)) if self.api_is_current && !api.is_stale(&mut connection).await? => {}
             (Ok(metadata), previous) => {
-                let api = Api::load(&mut connection, metadata.as_ref(), &generation.settings).await?;
+                let api = match previous {
+                    Ok(api) => api.reload(&mut connection, metadata.as_ref(), &generation.settings).await?,
+                    Err(_) => Api::load(&mut connection, metadata.as_ref(), &generation.settings).await?,
+                };
                 let known = previous.as_ref().map_or(&[][..], |api| api.problems());
                 for problem in api.problems().iter().filter(|problem| !known.contains(problem)) {
                     tracing::warn!(inconsistent = problem.inconsistent, "{}", problem.message);
