@@ -267,3 +267,37 @@ async fn queries_add_to_permissions_bind_heirs_and_see_past_them() {
     }
     assert_eq!(database.text(TITLES).await, "a b c f");
 }
+
+#[tokio::test]
+async fn a_row_is_checked_again_after_anything_in_the_mutation_changed_it() {
+    let unsealed = r#"{ someArticleExists(filter: {id: $node_id, title: {_neq: "sealed"}, author: {}}) }"#;
+    let rules = ["update", "delete"].map(|operation| rule("article", operation, "before", unsealed));
+    let sql = "alter table article drop constraint article_author_id_fkey,
+            add foreign key (author_id) references author on delete set null;
+        create function seal() returns trigger language plpgsql
+            as $$ begin update article set title = 'sealed'; return new; end $$;
+        create trigger seal after insert on note for each row execute function seal()";
+    let blog = Blog::with_rules(&rules).await;
+    blog.database.execute(sql).await;
+    let upsert = |object: &str, column: &str| {
+        let on_conflict = format!("{{constraint: article_pkey, update_columns: {column}}}");
+        format!("insert_article_one(object: {{id: 101, {object}}}, on_conflict: {on_conflict}) {{ id }}")
+    };
+    let seals = [
+        r#"update_article_by_pk(pk_columns: {id: 101}, _set: {title: "sealed"}) { id }"#,
+        &upsert(r#"title: "sealed""#, "title"),
+        "insert_note_one(object: {}) { text }",
+        "delete_author_by_pk(id: 101) { id }",
+    ];
+    let writes = [
+        "update_article_by_pk(pk_columns: {id: 101}, _set: {price: 5}) { id }",
+        &upsert("price: 5", "price"),
+        "delete_article_by_pk(id: 101) { id }",
+    ];
+    for seal in seals {
+        for write in writes {
+            blog.assert_allowed(&[(&format!("a: {seal} b: {write}"), false)]).await;
+        }
+    }
+    blog.assert_allowed(&[(&format!("a: {} b: {}", writes[0], writes[2]), true)]).await;
+}

@@ -34,6 +34,8 @@ pub(crate) enum Expr {
     /// In an upsert, a column of the row that could not be inserted.
     Proposed(Arc<Column>),
     Row,
+    /// A hash of the whole row.
+    RowDigest,
     /// These columns as one text, which identifies the row.
     RowText(Vec<Arc<Column>>),
     /// In what an upsert with this key returns, whether the row is new.

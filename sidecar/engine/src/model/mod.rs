@@ -56,6 +56,8 @@ pub(crate) struct Relation {
     /// Reading it may run code that sees the session or reads other tables.
     pub opaque: bool,
     pub partitioned: bool,
+    /// Some role has a grant on single columns, and so may be unable to read whole rows or system columns.
+    pub column_grants: bool,
     /// It has triggers or rules, so any write to it may write other tables.
     pub triggers: bool,
     /// Foreign keys carry its updates and deletes into other tables.

@@ -62,6 +62,7 @@ impl<'a> Builder<'a> {
                 id: TableId(format!("{:?}.{:?}", table.schema, table.name).into()),
                 opaque: table.is_virtual() || table.row_security,
                 partitioned: table.kind == 'p',
+                column_grants: table.column_grants,
                 triggers: table.is_virtual() || table.triggers,
                 cascades: table.cascades,
             }),

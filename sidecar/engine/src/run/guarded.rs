@@ -15,8 +15,9 @@ use crate::model::{PgType, Table};
 use crate::plan::InsertRows;
 use crate::sql::{self, CompiledUpdateOrDelete, Returning};
 
-/// The rows that have passed a table's before queries in this mutation, so that none is checked twice.
-pub(super) type PassedRows = HashSet<(usize, WriteOperation, RowValues)>;
+/// The rows that passed a table's before queries ahead of the mutation's first write, each with the digest of
+/// its content. A row is checked again at its own write unless it is still the same, whatever changed it.
+pub(super) type PassedRows = HashSet<(usize, WriteOperation, String, RowValues)>;
 
 impl<D: Database> Runner<'_, D> {
     /// Checks every row of an insert, nested ones too, as it is proposed. An upsert's rows are all checked
@@ -39,16 +40,17 @@ impl<D: Database> Runner<'_, D> {
             }
         }
         for (table, row_values) in row_values {
-            self.check_before(table, WriteOperation::Create, row_values).await?;
+            self.check_before(table, WriteOperation::Create, &row_values).await?;
         }
         Ok(())
     }
 
     /// Locks and checks the rows of an update or a delete. Returns their identities, unless no before query
-    /// applies.
+    /// applies. `is_ahead` says that the write does not follow at once.
     pub async fn check_targets(
         &mut self,
         step: &CompiledUpdateOrDelete,
+        is_ahead: bool,
     ) -> Result<Option<Vec<Option<String>>>, Error> {
         let context = self.context;
         let (Some(guards), Some(operation)) =
@@ -66,7 +68,9 @@ impl<D: Database> Runner<'_, D> {
             WriteKind::Delete { filter } => (filter, &[][..]),
             WriteKind::Insert { .. } => return Ok(None),
         };
-        let texts = target_texts(identity(table), table, guards, assignments);
+        let mut texts = target_texts(identity(table), table, guards, assignments);
+        let wants_digest = (is_ahead || !self.passed.is_empty()) && !table.relation.column_grants;
+        texts.extend(wants_digest.then_some(Expr::RowDigest));
         let lock = sql::lock_targets(&table.relation, filter, &texts, &[], 0)?
             .bind(context.bindings(), Vec::new())?;
         let rows = decode(self.database.fetch(&lock).await?.as_deref())?;
@@ -80,7 +84,7 @@ impl<D: Database> Runner<'_, D> {
         guards: &TableGuards,
     ) -> Result<Vec<Returned>, Error> {
         let (mut write, mut data) = (step.plan.write.clone(), Vec::new());
-        if let Some(locked) = self.check_targets(step).await?
+        if let Some(locked) = self.check_targets(step, false).await?
             && let WriteKind::Update { filter, .. } | WriteKind::Delete { filter } = &mut write.kind
         {
             let table = self.context.schema.table(step.plan.table);
@@ -160,31 +164,37 @@ impl<D: Database> Runner<'_, D> {
         self.check_locked(table, WriteOperation::Update, rows).await
     }
 
-    /// Checks locked rows, each given as its identity followed by its values, and returns the identities.
+    /// Checks locked rows and returns their identities. Each is its identity, its values, and perhaps its
+    /// digest.
     async fn check_locked(
         &mut self,
         table: usize,
         operation: WriteOperation,
         rows: Vec<Returned>,
     ) -> Result<Vec<Option<String>>, Error> {
-        let split = |row: Returned| {
+        let variables = self.context.schema.guards.of(table).map_or(0, |guards| guards.variables.len());
+        let (mut identities, mut unchecked) = (Vec::new(), Vec::new());
+        for row in rows {
             let mut texts = row.into_iter();
-            (texts.next().flatten(), texts.collect())
-        };
-        let (identities, row_values) = rows.into_iter().map(split).unzip();
-        self.check_before(table, operation, row_values).await.map(|()| identities)
+            identities.push(texts.next().flatten());
+            let values: RowValues = texts.by_ref().take(variables).collect();
+            let digest = texts.next().flatten();
+            if digest.is_none_or(|digest| self.passed.insert((table, operation, digest, values.clone()))) {
+                unchecked.push(values);
+            }
+        }
+        self.check_before(table, operation, &unchecked).await.map(|()| identities)
     }
 
     async fn check_before(
         &mut self,
         table: usize,
         operation: WriteOperation,
-        mut row_values: Vec<RowValues>,
+        row_values: &[RowValues],
     ) -> Result<(), Error> {
         let context = self.context;
         let Some(guards) = context.schema.guards.of(table) else { return Ok(()) };
-        row_values.retain(|values| self.passed.insert((table, operation, values.clone())));
-        let row_values: Vec<_> = row_values.iter().collect();
+        let row_values = Vec::from_iter(indexmap::IndexSet::<_>::from_iter(row_values));
         for check in
             self.checks(table, guards.queries(&context.session, operation, When::Before), &row_values)?
         {

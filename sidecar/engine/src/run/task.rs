@@ -77,7 +77,9 @@ impl Task {
     ) -> Result<(), Error> {
         match self {
             Self::Insert(step, rows) => runner.check_proposed(step.plan.table, rows).await,
-            Self::UpdateOrDelete(step, _) if !is_only_task => runner.check_targets(step).await.map(drop),
+            Self::UpdateOrDelete(step, _) if !is_only_task => {
+                runner.check_targets(step, true).await.map(drop)
+            }
             _ => Ok(()),
         }
     }

@@ -11,6 +11,9 @@ impl Writer {
             Expr::PermissionColumn(column) => self.column(scope.rule, &column.name),
             Expr::Proposed(column) => self.push("EXCLUDED.").identifier(&column.name),
             Expr::Row => self.whole_row(scope.depth),
+            Expr::RowDigest => {
+                self.push("sha256(convert_to(ROW(").whole_row(scope.depth).push(")::text, 'SQL_ASCII'))")
+            }
             Expr::RowText(columns) => self
                 .push("ROW(")
                 .separated(", ", columns, |sql, it| _ = sql.column(scope.depth, &it.name))

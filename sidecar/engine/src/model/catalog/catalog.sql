@@ -23,7 +23,7 @@ WITH RECURSIVE spaces AS (
     'generated', a.attgenerated <> '' OR a.attidentity = 'a', 'identity', a.attidentity <> '',
     -- Without the table's id, pg_get_expr takes no lock.
     'default', CASE WHEN a.attgenerated = '' THEN pg_get_expr(d.adbin, 0) END,
-    'comment', m.description) ORDER BY a.attnum) AS list
+    'comment', m.description) ORDER BY a.attnum) AS list, bool_or(a.attacl IS NOT NULL) AS granted
   FROM pg_catalog.pg_attribute a
   JOIN relations r ON r.oid = a.attrelid
   LEFT JOIN pg_catalog.pg_attrdef d ON (d.adrelid, d.adnum) = (a.attrelid, a.attnum)
@@ -45,6 +45,7 @@ SELECT json_build_object(
     'readable', has_table_privilege(r.oid, 'SELECT') AND has_schema_privilege(r.relnamespace, 'USAGE'),
     -- 28 is update, insert and delete. Asking which of them a view takes would lock the view.
     'commands', CASE WHEN r.relkind = 'm' THEN 0 ELSE 28 END,
+    'column_grants', coalesce(c.granted, false),
     'triggers', r.relhasrules OR r.oid IN (SELECT tgrelid FROM pg_catalog.pg_trigger WHERE NOT tgisinternal),
     'cascades', r.oid IN (SELECT confrelid FROM pg_catalog.pg_constraint
                           WHERE confdeltype IN ('c', 'n', 'd') OR confupdtype IN ('c', 'n', 'd')),

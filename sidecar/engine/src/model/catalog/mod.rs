@@ -48,6 +48,8 @@ pub(crate) struct Table {
     /// A partition, or part of an extension.
     pub internal: bool,
     pub readable: bool,
+    /// Some role has a grant on single columns.
+    pub column_grants: bool,
     /// The bits of `pg_relation_is_updatable`.
     pub commands: u8,
     pub triggers: bool,
