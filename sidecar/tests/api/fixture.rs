@@ -1,7 +1,9 @@
 //! An `Api` over a database of its own, with a record of the statements that it sends.
 
 use graphql_tx_config::Settings;
-use graphql_tx_engine::{Api, Code, Database, Error, Metadata, Operation, Request, Session, Statement};
+use graphql_tx_engine::{
+    Api, ChangedResult, Code, CohortInput, Database, Error, Metadata, Operation, Request, Session, Statement,
+};
 use graphql_tx_testkit as testkit;
 use serde_json::{Value, json};
 use sqlx::{AssertSqlSafe, Connection as _, Executor, PgConnection};
@@ -75,7 +77,10 @@ impl TestApi {
 
     /// Null stands for no metadata, and for the default settings.
     pub async fn with(sql: &str, metadata: Value, settings: Value) -> Self {
-        let database = testkit::Database::new(sql).await;
+        Self::over(testkit::Database::new(sql).await, metadata, settings).await
+    }
+
+    pub async fn over(database: testkit::Database, metadata: Value, settings: Value) -> Self {
         let wire = PgConnection::connect(&database.url()).await.expect("Postgres takes the connection");
         let mut connection = Connection { wire, sent: Vec::new() };
         connection.execute("set jit = off; set lock_timeout = 200").await;
@@ -122,6 +127,24 @@ impl TestApi {
         let output = operation.run(&mut self.connection).await;
         self.connection.execute(if output.is_ok() { "commit" } else { "rollback" }).await;
         output.map(|output| output.data)
+    }
+
+    /// Polls a subscription once for each set of variables, all in one statement, and returns their data.
+    pub async fn poll(&mut self, query: &str, subscribers: &[Value]) -> Vec<Value> {
+        let watch = |variables: &Value| {
+            let request =
+                Request::from_json(json!({"query": query, "variables": variables})).expect("a request");
+            self.api.watch(&request, &self.session, None).expect(query)
+        };
+        let reads: Vec<_> = subscribers.iter().map(watch).collect();
+        assert!(reads.iter().all(|read| read.statement == reads[0].statement), "they share no statement");
+        let inputs: Vec<_> =
+            reads.iter().map(|read| CohortInput { values: read.values.clone(), known: None }).collect();
+        self.connection.sent.clear();
+        let answer =
+            self.connection.fetch(&reads[0].statement.bind(&inputs)).await.expect(query).expect("an answer");
+        let results = ChangedResult::read_all(&answer).expect("results");
+        results.iter().map(|changed| serde_json::from_str(changed.result).expect("JSON")).collect()
     }
 
     pub async fn data_with(&mut self, query: &str, variables: Value) -> Value {

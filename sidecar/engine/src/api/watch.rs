@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use crate::base::{Database, Error, Problems, Statement};
+use crate::base::{Code, Database, Error, Problems, Statement};
 use crate::model::catalog::{Activity, Catalog, CatalogScope, CatalogWatch, LockAvoidingReader};
 use crate::model::{EnumRead, EnumRow, Tracked, enum_columns};
 use crate::sql;
@@ -66,7 +66,7 @@ impl DatabaseWatch {
                 Some(_) if !table.readable => EnumRead::Forbidden,
                 Some((value, comment)) => {
                     let statement = sql::enum_rows(&entry.table, value, comment);
-                    let rows = reader.read(table.oid, &statement).await?;
+                    let rows = enum_rows(&mut reader, table.oid, &statement).await?;
                     self.enums.push(WatchedEnum { table: table.oid, statement, rows: rows.clone() });
                     rows.map_or(EnumRead::Locked, EnumRead::Rows)
                 }
@@ -89,7 +89,7 @@ impl DatabaseWatch {
         }
         let mut read_all = true;
         for watched in self.enums.iter().filter(|it| snapshot.is_some() || it.rows.is_none()) {
-            match reader.read(watched.table, &watched.statement).await? {
+            match enum_rows(&mut reader, watched.table, &watched.statement).await? {
                 None => read_all = false,
                 rows if rows != watched.rows => return Ok(true),
                 Some(_) => {}
@@ -99,5 +99,17 @@ impl DatabaseWatch {
             self.catalog.confirm(snapshot);
         }
         Ok(false)
+    }
+}
+
+/// `None` if the table is locked. If its text cannot be converted to UTF-8, no row is usable.
+async fn enum_rows(
+    reader: &mut LockAvoidingReader<'_, impl Database>,
+    table: u32,
+    statement: &Statement,
+) -> Result<Option<Vec<EnumRow>>, Error> {
+    match reader.read(table, statement).await {
+        Err(error) if error.code == Code::DataException => Ok(Some(Vec::new())),
+        read => read,
     }
 }

@@ -49,7 +49,7 @@ pub(crate) fn decode<T: DeserializeOwned>(text: Option<&str>) -> Result<T, Error
         .map_err(|error| Error::new(Code::Unexpected, format!("Postgres gave an unreadable answer: {error}")))
 }
 
-/// Quotes text for the commands that take no parameters. The result is printable ASCII, and means the
+/// Quotes text for the commands that take no parameters. The result has no control character, and means the
 /// same under any `standard_conforming_strings` and `backslash_quote`. Postgres refuses a NUL in it.
 pub fn quote_literal(text: &str) -> String {
     let mut quoted = String::with_capacity(text.len() + 3);
@@ -58,7 +58,8 @@ pub fn quote_literal(text: &str) -> String {
         match character {
             '\'' => quoted.push_str("''"),
             '\\' => quoted.push_str("\\\\"),
-            ' '..='~' => quoted.push(character),
+            // Only ASCII can be escaped in every server encoding.
+            _ if !character.is_ascii_control() => quoted.push(character),
             _ => _ = write!(quoted, "\\U{:08X}", u32::from(character)),
         }
     }

@@ -127,6 +127,10 @@ impl<'a> Builder<'a> {
                 nullable: !column.not_null,
                 writable: !column.generated,
                 default: match &column.default {
+                    // It had a byte that is not UTF-8, so it cannot be written back as it was.
+                    Some(expression) if expression.contains(char::REPLACEMENT_CHARACTER) => {
+                        ColumnDefault::Hidden
+                    }
                     Some(expression) => ColumnDefault::Expression(expression.clone()),
                     None if column.identity || is_domain || table.is_virtual() => ColumnDefault::Hidden,
                     None => ColumnDefault::Null,

@@ -1,4 +1,5 @@
--- $1: the schemas, $2: the names of functions, both as JSON arrays. It must lock no user's table or view.
+-- $1: the schemas, $2: the names of functions, both as JSON arrays. $3: whether to replace all but ASCII in
+-- comments. It must lock no user's table or view.
 WITH RECURSIVE spaces AS (
   SELECT oid, nspname FROM pg_catalog.pg_namespace WHERE nspname IN (SELECT json_array_elements_text($1::json))
 ), relations AS (
@@ -15,8 +16,11 @@ WITH RECURSIVE spaces AS (
   UNION SELECT unnest(argument_types || prorettype) FROM functions
   UNION SELECT greatest(t.typbasetype, t.typelem) FROM pg_catalog.pg_type t JOIN used_types u ON u.oid = t.oid
 ), comments AS (
-  SELECT objoid, objsubid, description FROM pg_catalog.pg_description
-  WHERE classoid = 'pg_catalog.pg_class'::regclass
+  SELECT classoid = 'pg_catalog.pg_proc'::regclass AS on_function, objoid, objsubid,
+         CASE WHEN $3::bool THEN regexp_replace(description, E'[^\\x01-\\x7f]', '?', 'g') ELSE description END AS description
+  FROM pg_catalog.pg_description
+  WHERE classoid IN ('pg_catalog.pg_class'::regclass, 'pg_catalog.pg_proc'::regclass)
+    AND objoid = ANY (ARRAY(SELECT oid FROM relations UNION ALL SELECT oid FROM functions))
 ), columns AS (
   SELECT a.attrelid, json_agg(json_build_object(
     'number', a.attnum, 'name', a.attname, 'type', a.atttypid::int8, 'not_null', a.attnotnull,
@@ -27,7 +31,7 @@ WITH RECURSIVE spaces AS (
   FROM pg_catalog.pg_attribute a
   JOIN relations r ON r.oid = a.attrelid
   LEFT JOIN pg_catalog.pg_attrdef d ON (d.adrelid, d.adnum) = (a.attrelid, a.attnum)
-  LEFT JOIN comments m ON (m.objoid, m.objsubid) = (a.attrelid, a.attnum)
+  LEFT JOIN comments m ON (m.objoid, m.objsubid) = (a.attrelid, a.attnum) AND NOT m.on_function
   WHERE a.attnum > 0 AND NOT a.attisdropped
   GROUP BY a.attrelid
 ), constraints AS (
@@ -53,14 +57,15 @@ SELECT json_build_object(
     FROM relations r
     LEFT JOIN columns c ON c.attrelid = r.oid
     LEFT JOIN constraints k ON k.conrelid = r.oid
-    LEFT JOIN comments m ON (m.objoid, m.objsubid) = (r.oid, 0)),
+    LEFT JOIN comments m ON (m.objoid, m.objsubid) = (r.oid, 0) AND NOT m.on_function),
   'functions', (SELECT coalesce(json_agg(json_build_object(
     'schema', nspname, 'name', proname, 'volatile', provolatile = 'v', 'returns_set', proretset,
     'returns', prorettype::int8, 'variadic', provariadic <> 0, 'defaults', pronargdefaults,
     'argument_types', argument_types::int8[],
     'argument_names', ARRAY(SELECT name FROM unnest(proargnames, proargmodes) AS a (name, mode)
                             WHERE name IS NOT NULL AND coalesce(mode, 'i') IN ('i', 'b', 'v')),
-    'comment', obj_description(oid, 'pg_proc'))), '[]') FROM functions),
+    'comment', m.description)), '[]')
+    FROM functions f LEFT JOIN comments m ON m.objoid = f.oid AND m.on_function),
   'types', (SELECT coalesce(json_agg(json_build_object(
     'oid', t.oid::int8, 'schema', n.nspname, 'name', t.typname, 'kind', t.typtype, 'base', t.typbasetype::int8,
     'element', CASE WHEN t.typinput = 'pg_catalog.array_in'::regproc THEN t.typelem::int8 ELSE 0 END,

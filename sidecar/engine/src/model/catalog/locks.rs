@@ -5,6 +5,7 @@ use std::collections::{HashMap, HashSet};
 
 use serde::de::DeserializeOwned;
 
+use super::encoding::fetch_json;
 use crate::base::{Code, Database, Error, Statement, decode};
 
 /// A lock can be taken just after `pg_locks` was read. After this many timeouts, all the rest counts as
@@ -69,14 +70,14 @@ impl<'d, D: Database> LockAvoidingReader<'d, D> {
     }
 
     async fn fetch<T: DeserializeOwned>(&mut self, statement: &Statement) -> Result<Option<T>, Error> {
-        match self.database.fetch(statement).await {
+        match fetch_json(self.database, statement).await {
             // Reading several views can deadlock with a migration that locks them in another order.
             Err(error) if matches!(error.code, Code::LockTimeout | Code::DeadlockDetected) => {
                 self.timeouts += 1;
                 self.blocked = None;
                 Ok(None)
             }
-            answer => decode(answer?.as_deref()).map(Some),
+            answer => answer.map(Some),
         }
     }
 }

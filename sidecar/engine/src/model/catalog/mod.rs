@@ -1,5 +1,6 @@
 //! What Postgres says of its tables, functions and types.
 
+mod encoding;
 mod locks;
 mod watch;
 
@@ -7,7 +8,7 @@ use serde::Deserialize;
 
 pub(crate) use self::locks::LockAvoidingReader;
 pub(crate) use self::watch::{Activity, CatalogWatch};
-use crate::base::{Database, Error, Statement, decode};
+use crate::base::{Code, Database, Error, Statement};
 
 /// The schema of the sidecar's own tables.
 pub(crate) const OWN_SCHEMA: &str = "graphql_tx";
@@ -33,7 +34,15 @@ pub(crate) struct Catalog {
 
 impl Catalog {
     pub async fn read(database: &mut impl Database, scope: &CatalogScope) -> Result<Self, Error> {
-        decode(database.fetch(&scope.statement(include_str!("catalog.sql"))).await?.as_deref())
+        let statement =
+            |ascii_comments: bool| scope.statement(include_str!("catalog.sql")).bind(ascii_comments);
+        match encoding::fetch_json(database, &statement(false)).await {
+            // Some encodings, such as WIN1252, hold characters that have no equivalent in UTF-8.
+            Err(error) if error.code == Code::DataException => {
+                encoding::fetch_json(database, &statement(true)).await
+            }
+            read => read,
+        }
     }
 }
 
