@@ -3,26 +3,58 @@
 use std::sync::{Arc, LazyLock};
 
 use graphql_tx_engine::{Code, Error};
-use reqwest::{Client, NoProxy, Proxy, Response, redirect};
+use reqwest::{Client, NoProxy, Proxy, RequestBuilder, Response, redirect};
 use rustls::{ClientConfig, RootCertStore};
+use serde_json::{Map, Value};
+use tokio::time::Instant;
 
 const MAX_IDLE_CONNECTIONS_PER_HOST: usize = 32;
 
 /// Built at first use, so a sidecar that calls nobody holds no root certificates in memory.
 /// It has no timeout: each request sets its own.
 pub fn client() -> Result<&'static Client, Error> {
-    static CLIENT: LazyLock<Result<Client, String>> = LazyLock::new(|| {
-        let builder = Client::builder()
-            .tls_backend_preconfigured(tls(roots())?)
-            .redirect(redirect::Policy::none())
-            .pool_max_idle_per_host(MAX_IDLE_CONNECTIONS_PER_HOST)
-            .user_agent(concat!("graphql-tx/", env!("CARGO_PKG_VERSION")))
-            .no_proxy();
-        proxies()?.into_iter().fold(builder, reqwest::ClientBuilder::proxy).build().map_err(describe)
+    let clients = clients().map_err(|reason| Error::new(Code::Unexpected, reason))?;
+    Ok(&clients.pooled)
+}
+
+struct Clients {
+    pooled: Client,
+    /// Opens a new connection for every request.
+    unpooled: Client,
+}
+
+fn clients() -> Result<&'static Clients, String> {
+    static CLIENTS: LazyLock<Result<Clients, String>> = LazyLock::new(|| {
+        let tls = tls(roots())?;
+        let build = |max_idle_connections| {
+            let builder = Client::builder()
+                .tls_backend_preconfigured(tls.clone())
+                .redirect(redirect::Policy::none())
+                .pool_max_idle_per_host(max_idle_connections)
+                .user_agent(concat!("graphql-tx/", env!("CARGO_PKG_VERSION")))
+                .no_proxy();
+            proxies()?.into_iter().fold(builder, reqwest::ClientBuilder::proxy).build().map_err(describe)
+        };
+        Ok(Clients { pooled: build(MAX_IDLE_CONNECTIONS_PER_HOST)?, unpooled: build(0)? })
     });
-    CLIENT
-        .as_ref()
-        .map_err(|reason| Error::new(Code::Unexpected, format!("cannot make HTTP calls: {reason}")))
+    CLIENTS.as_ref().map_err(|reason| format!("cannot make HTTP calls: {reason}"))
+}
+
+/// Sends a request that is safe to repeat. A server may close an idle connection just as it is reused, so
+/// after a connection that breaks before the response, the request is sent once more on a new one.
+pub async fn send_idempotent(
+    request: impl Fn(&Client) -> RequestBuilder,
+    deadline: Instant,
+) -> Result<Response, String> {
+    let clients = clients()?;
+    let send = |client| request(client).timeout(deadline.saturating_duration_since(Instant::now())).send();
+    match send(&clients.pooled).await {
+        Err(error) if error.is_request() && !error.is_connect() && !error.is_timeout() => {
+            send(&clients.unpooled).await
+        }
+        result => result,
+    }
+    .map_err(describe)
 }
 
 /// The system's roots, or `SSL_CERT_FILE`. An image that has neither gets Mozilla's.
@@ -76,6 +108,12 @@ pub async fn read_bounded(mut response: Response, max_bytes: usize) -> Result<Ve
         body.extend_from_slice(&chunk);
     }
     Ok(body)
+}
+
+pub async fn read_json(response: Response, max_bytes: usize) -> Result<Map<String, Value>, String> {
+    let body = read_bounded(response, max_bytes).await?;
+    let json = body.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&body);
+    serde_json::from_slice(json).map_err(|_| "its reply is not a JSON object".to_owned())
 }
 
 /// Why a call failed. The URL is left out, since it may hold credentials.

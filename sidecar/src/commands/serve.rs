@@ -3,7 +3,6 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use axum::serve::ListenerExt;
 use graphql_tx_engine::{Code, Error};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
@@ -15,11 +14,12 @@ use crate::endpoint::Endpoint;
 use crate::endpoint::reload::Reloader;
 use crate::inputs::flags::ServeFlags;
 use crate::telemetry;
-use crate::transport::{self, ops};
+use crate::transport::{self, Server, ops};
 
 /// After the drain deadline, how long rollbacks, commits under way and last replies may take.
-const LAST_WORDS: Duration = Duration::from_secs(2);
-const LAST_RESPONSES: Duration = Duration::from_millis(500);
+const ROLLBACK_TIMEOUT: Duration = Duration::from_secs(2);
+/// After the drain, how long clients have to read their responses.
+const RESPONSE_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub async fn run(flags: ServeFlags) -> Result<(), String> {
     let telemetry = telemetry::init(&flags.name, &flags.instance());
@@ -39,26 +39,32 @@ async fn serve(flags: ServeFlags) -> Result<(), String> {
     let (reloader, endpoint) = Reloader::start(flags)?;
 
     // GraphQL's port opens first, so that an app which waited for /healthz finds it open.
-    let listener = bind(listen, "graphql").await?.tap_io(|stream| _ = stream.set_nodelay(true));
+    let listener = bind(listen, "graphql").await?;
     if let Some(address) = ops_listen {
-        tokio::spawn(axum::serve(bind(address, "ops").await?, ops::router(endpoint.clone())).into_future());
+        let server = Server::new(ops::router(endpoint.clone()), ops::MAX_CONNECTIONS, || false);
+        // The probes are answered until the process exits.
+        tokio::spawn(server.run(
+            bind(address, "ops").await?,
+            endpoint.supervisor.clone(),
+            CancellationToken::new(),
+        ));
     }
-    // On this thread, which serves no request: a large schema then holds up nothing, and it is built in the
-    // memory that reading its metadata has just freed.
+    // The reloader runs on this thread, which serves no request. Building a large schema then holds up
+    // nothing, and reuses the memory that reading the metadata has just freed.
     spawn_local(reloader.run(endpoint.clone()));
     endpoint.spawn_tasks();
     let drained = CancellationToken::new();
-    let server = axum::serve(listener, transport::router(endpoint.clone()));
-    let server = tokio::spawn(server.with_graceful_shutdown(drained.clone().cancelled_owned()).into_future());
+    let server = transport::server(endpoint.clone());
+    let server = tokio::spawn(server.run(listener, endpoint.supervisor.clone(), drained.clone()));
 
     tokio::select! {
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
     }
-    // The port stays open meanwhile: an HTTP transaction needs it in order to finish.
+    // The port stays open during the drain, because HTTP transactions need it in order to finish.
     drain(&endpoint).await;
     drained.cancel();
-    _ = timeout(LAST_RESPONSES, server).await;
+    _ = timeout(RESPONSE_TIMEOUT, server).await;
     Ok(())
 }
 
@@ -85,5 +91,5 @@ async fn drain(endpoint: &Endpoint) {
             format!("the sidecar is shutting down, and the transaction did not finish within {patience}");
         transaction.interrupt(Error::new(Code::ShuttingDown, message));
     }
-    _ = timeout(LAST_WORDS, endpoint.shutdown.work.wait()).await;
+    _ = timeout(ROLLBACK_TIMEOUT, endpoint.shutdown.work.wait()).await;
 }

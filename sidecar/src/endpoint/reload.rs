@@ -239,7 +239,8 @@ fn read_generation(
     {
         Some(current) => current.authenticator.clone(),
         None => {
-            Arc::new(Authenticator::new(secrets.admin.as_deref(), secrets.jwt.as_deref(), &settings.auth)?)
+            let new = Authenticator::new(secrets.admin.as_deref(), secrets.jwt.as_deref(), &settings.auth)?;
+            Arc::new(new.keeping_keys_of(current.map(|it| &*it.authenticator)))
         }
     };
     if !flags.listen.ip().is_loopback() && !authenticator.is_configured() {

@@ -5,35 +5,36 @@ use std::time::{Duration, SystemTime};
 use axum::http::{HeaderMap, header};
 use tokio::time::Instant;
 
-/// Keeps the sum of an instant and a duration that a stranger chose far from overflow.
+/// Caps a lifetime that another party chose, so that adding it to an instant cannot overflow.
 const LONGEST: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 
 pub fn deadline(lifetime: Duration) -> Instant {
     Instant::now() + lifetime.min(LONGEST)
 }
 
-/// `max-age` wins over `Expires`, as in HTTP.
+/// `max-age` wins over `Expires`, as in HTTP. `no-cache` and `no-store` alone give no lifetime.
 pub fn lifetime(cache_control: Option<&str>, expires: Option<&str>) -> Option<Duration> {
-    let directives =
-        || cache_control.unwrap_or_default().split(',').map(|text| text.trim().to_ascii_lowercase());
     let seconds = |name: &str| {
-        directives().find_map(|directive| directive.strip_prefix(name)?.trim_matches('"').parse::<u64>().ok())
+        directives(cache_control)
+            .find_map(|directive| directive.strip_prefix(name)?.trim_matches('"').parse::<u64>().ok())
     };
     let until_expires = || {
         let time = httpdate::parse_http_date(expires?).ok()?;
         Some(time.duration_since(SystemTime::now()).unwrap_or_default())
     };
-    let uncacheable = || directives().any(|directive| directive == "no-cache" || directive == "no-store");
-    seconds("max-age=")
-        .or_else(|| seconds("s-maxage="))
-        .map(Duration::from_secs)
-        .or_else(until_expires)
-        .or_else(|| uncacheable().then_some(Duration::ZERO))
+    seconds("max-age=").or_else(|| seconds("s-maxage=")).map(Duration::from_secs).or_else(until_expires)
 }
 
+/// Zero for a reply that must not be cached.
 pub fn lifetime_of_reply(headers: &HeaderMap) -> Option<Duration> {
     let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
-    lifetime(text(header::CACHE_CONTROL), text(header::EXPIRES))
+    let cache_control = text(header::CACHE_CONTROL);
+    let uncacheable = || directives(cache_control).any(|it| it == "no-cache" || it == "no-store");
+    lifetime(cache_control, text(header::EXPIRES)).or_else(|| uncacheable().then_some(Duration::ZERO))
+}
+
+fn directives(cache_control: Option<&str>) -> impl Iterator<Item = String> {
+    cache_control.unwrap_or_default().split(',').map(|text| text.trim().to_ascii_lowercase())
 }
 
 #[cfg(test)]
@@ -46,7 +47,7 @@ mod tests {
         for (cache_control, expires, seconds) in [
             (Some("public, Max-Age=600, must-revalidate"), past, Some(600)),
             (Some("s-maxage=5"), None, Some(5)),
-            (Some("no-store"), None, Some(0)),
+            (Some("no-store"), None, None),
             (Some("private"), past, Some(0)),
             (Some("max-age=soon"), Some("0"), None),
             (None, None, None),

@@ -1,6 +1,7 @@
 //! Who is asking: a request's headers become a role and session variables, by Hasura's rules.
 
 mod freshness;
+mod header_names;
 mod jwt;
 mod variables;
 mod webhook;
@@ -15,29 +16,34 @@ use ring::digest::{Digest, SHA256, digest};
 use subtle::ConstantTimeEq;
 use tokio::time::Instant;
 
+pub use self::header_names::keep_spellings;
 use self::jwt::Jwt;
-pub use self::variables::header_text;
+pub use self::variables::value_text;
 use self::variables::{ACCESS_KEY, ADMIN_SECRET, BACKEND_ONLY, ROLE, Variables};
 use self::webhook::Webhook;
 
 #[derive(Clone, Debug)]
 pub struct Identity {
     pub session: Session,
-    /// When the credentials run out. Whatever is still open under them ends then.
+    /// When the caller's token expires. Its open transactions are rolled back then, and its subscriptions end.
     pub expires_at: Option<Instant>,
+    /// When the auth webhook wants to be asked again. A subscription socket is closed then, so that its client
+    /// connects anew. Work that is under way is not affected.
+    pub recheck_at: Option<Instant>,
 }
 
 impl Identity {
     fn untrusted(role: String, mut variables: Variables, expires_at: Option<Instant>) -> Self {
         variables.insert(ROLE.to_owned(), role.clone());
-        Self { session: Session { role, variables, trusted: false, backend_only: false }, expires_at }
+        let session = Session { role, variables, trusted: false, backend_only: false };
+        Self { session, expires_at, recheck_at: None }
     }
 
     /// A trusted caller is whoever its headers say.
     fn trusted(headers: &HeaderMap) -> Result<Self, Error> {
         let mut variables = variables::from_headers(headers)?;
         let role = variables.entry(ROLE.to_owned()).or_insert_with(|| ADMIN_ROLE.to_owned()).clone();
-        // An app that lost its user's role on the way must not get the admin's.
+        // An empty role is likely a bug in the app, so it must not fall back to admin.
         if role.is_empty() {
             return Err(Error::new(Code::InvalidHeaders, format!("the header {ROLE} is empty")));
         }
@@ -52,18 +58,19 @@ impl Identity {
                 return Err(Error::new(Code::BadRequest, format!("{BACKEND_ONLY} must be true or false")));
             }
         };
-        Ok(Self { session: Session { role, variables, trusted: true, backend_only }, expires_at: None })
+        let session = Session { role, variables, trusted: true, backend_only };
+        Ok(Self { session, expires_at: None, recheck_at: None })
     }
 }
 
-/// What vouches for a caller that has no admin secret.
+/// What authenticates a caller that has no admin secret.
 enum Provider {
     Jwt(Box<Jwt>),
     Webhook(Webhook),
 }
 
 pub struct Authenticator {
-    /// Kept as a digest, so that comparing does not even tell its length.
+    /// Kept as a digest, so that the time a comparison takes does not reveal the secret's length.
     admin_secret: Option<Digest>,
     provider: Option<Provider>,
     unauthorized_role: Option<String>,
@@ -100,6 +107,22 @@ impl Authenticator {
         })
     }
 
+    /// Takes over the keys that `previous` has fetched, if `jwk_url` is the same, so that a reload does not
+    /// depend on the provider being up.
+    pub fn keeping_keys_of(mut self, previous: Option<&Self>) -> Self {
+        if let (Some(Provider::Jwt(jwt)), Some(Provider::Jwt(previous))) =
+            (&mut self.provider, previous.and_then(|previous| previous.provider.as_ref()))
+        {
+            jwt.keep_keys_of(previous);
+        }
+        self
+    }
+
+    /// Whether transports should call [`keep_spellings`].
+    pub fn needs_spellings(&self) -> bool {
+        matches!(&self.provider, Some(Provider::Webhook(webhook)) if webhook.is_post())
+    }
+
     /// Whether an admin secret, JWT or the webhook is set.
     pub fn is_configured(&self) -> bool {
         self.admin_secret.is_some() || self.provider.is_some()
@@ -120,7 +143,7 @@ impl Authenticator {
             (Some(Provider::Webhook(webhook)), _) => webhook.identify(headers).await,
             (Some(Provider::Jwt(jwt)), unauthorized_role) => match (jwt.token(headers)?, unauthorized_role) {
                 (Some(token), _) => jwt.identify(token, headers).await,
-                // Session variables come from tokens here, so leaving the token out must not forge them.
+                // With JWT, only a token may set session variables, so the caller's headers are dropped.
                 (None, Some(role)) => Ok(Identity::untrusted(role.clone(), Variables::new(), None)),
                 (None, None) => Err(jwt.missing_token()),
             },

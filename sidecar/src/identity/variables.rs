@@ -22,7 +22,7 @@ pub fn header_text<'a>(headers: &'a HeaderMap, name: &str) -> Result<Option<&'a 
     headers.get(name).map(|value| value_text(name, value)).transpose()
 }
 
-fn value_text<'a>(name: &str, value: &'a HeaderValue) -> Result<&'a str, Error> {
+pub fn value_text<'a>(name: &str, value: &'a HeaderValue) -> Result<&'a str, Error> {
     // A `HeaderValue` cannot hold a NUL, so UTF-8 is all there is to check.
     str::from_utf8(value.as_bytes())
         .map_err(|_| Error::new(Code::InvalidHeaders, format!("the header {name} is not UTF-8")))

@@ -21,7 +21,7 @@ use crate::telemetry::TraceContext;
 
 const REPLAN_PAUSE: Duration = Duration::from_millis(250);
 
-/// A caller that stays for long, and so must not hold on to one generation.
+/// The caller of a long-lived socket. It holds no generation, so that it follows reloads.
 pub struct Subscriber {
     subscriptions: Arc<Subscriptions>,
     identity: Identity,
@@ -42,17 +42,18 @@ impl Subscriber {
         }
     }
 
+    /// When the subscriber's socket must close, so that its client authenticates again.
     pub fn expires_at(&self) -> Option<Instant> {
-        self.identity.expires_at
+        self.identity.expires_at.or(self.identity.recheck_at)
     }
 }
 
 pub struct Subscription {
     subscriber: Arc<Subscriber>,
     request: Request,
-    /// `None` while it has to be planned anew.
+    /// `None` while the subscription has to be planned anew.
     membership: Option<Membership>,
-    /// The digest of the last result. After the first result, a passing failure no longer ends the subscription.
+    /// The digest of the last result. After the first result, a temporary failure no longer ends the subscription.
     digest: Option<i64>,
     cursor: Option<Cursor>,
 }
@@ -90,7 +91,7 @@ impl Subscription {
                     self.digest = Some(digest);
                     let Some((batch, cursor)) = Cursor::split_off(&text) else { continue };
                     self.cursor = Some(cursor);
-                    // A failure shows at the next call, once this batch has been sent.
+                    // If the next batch cannot be planned, the next call reports that, after this batch is sent.
                     if self.join().is_err() {
                         self.membership = None;
                     }

@@ -131,7 +131,7 @@ impl OneRequest<'_> {
     }
 
     fn isolation(self, operation: &Operation) -> Option<Isolation> {
-        operation.isolation().and_then(Isolation::named).or(self.extras.isolation)
+        operation.isolation().and_then(Isolation::named).max(self.extras.isolation)
     }
 }
 

@@ -1,4 +1,4 @@
-//! Everything that can end a transaction against its client's will.
+//! Ends a transaction at its deadlines, when its token expires, or when an admin or the shutdown interrupts it.
 
 use std::sync::Arc;
 
@@ -47,7 +47,7 @@ impl Watchdog {
         Ok(result)
     }
 
-    /// For a client whose messages are always ready, and so always win the race with an alarm.
+    /// Checks the deadlines before work starts. A client that sends without pause never lets an alarm fire.
     fn check(&self) -> Result<(), Error> {
         match (self.interrupt.reason(), self.next_deadline(false)) {
             (Some(reason), _) => Err(reason),

@@ -12,6 +12,7 @@ use crate::caller::Caller;
 use crate::store::prepared;
 
 pub async fn list(State(state): State<AppState>, headers: HeaderMap) -> Response {
+    let _working = state.endpoint.shutdown.work.token();
     let listing = async {
         let caller = admin(&state, &headers).await?;
         let open = state.endpoint.transactions.open.list().into_iter().map(|open| {

@@ -1,62 +1,69 @@
 //! The payload that begins a transaction, over graphql-tx or HTTP.
 
-use std::sync::Arc;
-
 use axum::http::{HeaderMap, HeaderName, HeaderValue};
 use graphql_tx_engine::{Code, Error};
-use serde::Deserialize;
-use serde_json::{Map, Value};
+use serde_json::Value;
 
-use super::request::from_value;
+use super::request::Head;
+use super::safeguards::{Safeguards, normalize};
 use crate::caller::Caller;
 use crate::endpoint::Endpoint;
-use crate::transaction::{Began, Options, Transaction};
+use crate::identity::keep_spellings;
+use crate::transaction::{Began, Transaction};
 
 const MAX_HEADERS: usize = 256;
 
-#[derive(Default, Deserialize)]
-#[serde(default)]
 pub struct Init {
-    headers: Option<Map<String, Value>>,
-    #[serde(alias = "idempotencyKey")]
-    pub idempotency_key: Option<String>,
-    #[serde(alias = "keepOpen")]
-    pub keep_open: Option<bool>,
-    #[serde(skip)]
-    pub options: Options,
+    headers: HeaderMap,
+    pub safeguards: Safeguards,
+    pub keep_open: bool,
 }
 
 impl Init {
-    pub fn read(payload: &Value) -> Result<Self, Error> {
-        match payload {
-            Value::Null => Ok(Self::default()),
-            Value::Object(_) => Ok(Self { options: from_value(payload)?, ..from_value(payload)? }),
-            _ => Err(Error::new(Code::ParseFailed, "the payload must be an object")),
+    pub fn read(payload: &Value, head: &Head) -> Result<Self, Error> {
+        let unreadable = |message| Error::new(Code::ParseFailed, message);
+        if !payload.is_object() && !payload.is_null() {
+            return Err(unreadable("the payload must be an object"));
         }
+        let keep_open = values_of(payload, "keepopen").next().map_or(Some(false), Value::as_bool);
+        let keep_open = keep_open.ok_or_else(|| unreadable("keep_open must be true or false"))?;
+        if !values_of(payload, "headers").all(Value::is_object) {
+            return Err(unreadable("headers must be an object"));
+        }
+        Ok(Self {
+            headers: with_payload_headers(&head.headers, payload)?,
+            safeguards: head.safeguards.clone()?.and(Safeguards::from_options(payload)?)?,
+            keep_open,
+        })
     }
 
-    pub async fn begin(
-        &self,
-        endpoint: &Arc<Endpoint>,
-        headers: &HeaderMap,
-    ) -> Result<(Caller, Began), Error> {
-        let caller = endpoint.identify(&with_overrides(headers, self.headers.as_ref())?).await?;
-        let key = self.idempotency_key.as_deref();
-        let began = Transaction::begin(&endpoint.transactions, caller.clone(), &self.options, key).await?;
+    pub async fn begin(&self, endpoint: &Endpoint) -> Result<(Caller, Began), Error> {
+        let caller = endpoint.identify(&self.headers).await?;
+        let (options, key) = self.safeguards.for_begin()?;
+        let began = Transaction::begin(&endpoint.transactions, caller.clone(), options, key).await?;
         Ok((caller, began))
     }
 }
 
-/// The request's headers, with those of a payload in place of any of the same name.
-pub fn with_overrides(
-    headers: &HeaderMap,
-    overrides: Option<&Map<String, Value>>,
-) -> Result<HeaderMap, Error> {
-    if overrides.is_some_and(|overrides| overrides.len() > MAX_HEADERS) {
+/// The values that a payload has for a normalized key, in any spelling. A null counts as absent.
+fn values_of<'a>(payload: &'a Value, name: &'a str) -> impl Iterator<Item = &'a Value> {
+    let entries = payload.as_object().into_iter().flatten();
+    entries.filter(move |(key, value)| !value.is_null() && normalize(key) == name).map(|(_, value)| value)
+}
+
+/// The request's headers, with the payload's `headers` in place of any of the same name.
+pub fn with_payload_headers(headers: &HeaderMap, payload: &Value) -> Result<HeaderMap, Error> {
+    let mut overrides = Vec::new();
+    for object in values_of(payload, "headers") {
+        let object = object.as_object();
+        overrides
+            .extend(object.ok_or_else(|| Error::new(Code::InvalidHeaders, "\"headers\" must be an object"))?);
+    }
+    if overrides.len() > MAX_HEADERS {
         return Err(Error::new(Code::LimitExceeded, format!("a payload can carry {MAX_HEADERS} headers")));
     }
     let mut headers = headers.clone();
-    for (name, value) in overrides.into_iter().flatten() {
+    for (name, value) in &overrides {
         let invalid =
             |cause: &str| Error::new(Code::InvalidHeaders, format!("the header \"{name:.100}\" {cause}"));
         let value = value.as_str().ok_or_else(|| invalid("must be a string"))?;
@@ -65,5 +72,6 @@ pub fn with_overrides(
         let name = HeaderName::from_bytes(name.as_bytes()).map_err(|_| invalid("has an illegal name"))?;
         headers.try_insert(name, value).map_err(|_| invalid("is one too many"))?;
     }
+    keep_spellings(&mut headers, overrides.iter().map(|(name, _)| name.as_str()));
     Ok(headers)
 }

@@ -9,11 +9,12 @@ use tokio::time::Instant;
 use super::socket::Socket;
 use crate::endpoint::Endpoint;
 
-/// graphql-transport-ws's code. Its client connects again, and asks the app for new credentials.
+/// On this close code, a graphql-transport-ws client asks its app for new credentials and connects again.
 pub const FORBIDDEN: CloseCode = 4403;
 /// A client that is not reading holds a shutdown back for no longer than this.
-const SHUTDOWN_PATIENCE: Duration = Duration::from_millis(500);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_millis(500);
 
+/// Waits for the shutdown or the expiry, and says which came.
 pub async fn end(endpoint: &Endpoint, credentials_expire: Option<Instant>) -> Error {
     let shutdown = endpoint.shutdown.draining.cancelled();
     match credentials_expire {
@@ -39,13 +40,13 @@ pub fn reason_for(error: &Error) -> String {
 
 /// Gives the client time to read what is left, but little once the sidecar is shutting down.
 pub async fn close(socket: Socket, endpoint: &Endpoint, code: CloseCode, reason: &str) {
-    let patience = endpoint.generation.load().settings.transactions.idle_timeout.get();
+    let timeout = endpoint.generation.load().settings.transactions.idle_timeout.get();
     let cut_short = async {
         endpoint.shutdown.draining.cancelled().await;
-        tokio::time::sleep(SHUTDOWN_PATIENCE).await;
+        tokio::time::sleep(SHUTDOWN_TIMEOUT).await;
     };
     tokio::select! {
-        () = socket.close(code, reason, patience) => {}
+        () = socket.close(code, reason, timeout) => {}
         () = cut_short => {}
     }
 }

@@ -1,6 +1,7 @@
 //! The transports. Each only translates its wire format; planning and transactions are the same behind all.
 
 mod admin;
+mod command;
 mod console;
 mod graph;
 mod graphql_tx;
@@ -11,6 +12,8 @@ pub mod ops;
 mod origin;
 mod request;
 mod response;
+mod safeguards;
+mod server;
 mod socket;
 mod subscriptions;
 
@@ -27,9 +30,12 @@ use graphql_tx_engine::{Code, Error};
 use crate::endpoint::Endpoint;
 use http::HeldTransactions;
 use response::refusal;
+pub use server::Server;
 use subscriptions::Protocol;
 
 const SUBPROTOCOLS: [&str; 3] = [graphql_tx::SUBPROTOCOL, Protocol::CURRENT, Protocol::LEGACY];
+/// WebSockets are counted apart, against `limits.maxSockets`.
+const MAX_CONNECTIONS: usize = 20_000;
 
 /// What the handlers share.
 #[derive(Clone)]
@@ -38,7 +44,13 @@ struct AppState {
     held: Arc<HeldTransactions>,
 }
 
-pub fn router(endpoint: Arc<Endpoint>) -> Router {
+/// The server of the GraphQL port.
+pub fn server(endpoint: Arc<Endpoint>) -> Server {
+    let generation = endpoint.generation.clone();
+    Server::new(router(endpoint), MAX_CONNECTIONS, move || generation.load().authenticator.needs_spellings())
+}
+
+fn router(endpoint: Arc<Endpoint>) -> Router {
     let state = AppState { endpoint: endpoint.clone(), held: Arc::default() };
     Router::new()
         .route("/v1/graphql", get(upgrade_or_query).post(http::graphql))
@@ -69,15 +81,15 @@ async fn upgrade_or_query(
         Err(rejection) if asks_for_socket => return rejection.into_response(),
         Err(_) => return http::graphql(State(state), request).await,
     };
-    let (endpoint, headers) = (state.endpoint, request.into_parts().0.headers);
+    let (endpoint, head) = (state.endpoint, request.into_parts().0.into());
     match upgrade.selected_protocol().and_then(|protocol| protocol.to_str().ok()) {
         Some(graphql_tx::SUBPROTOCOL) => {
-            socket::accept(upgrade, endpoint.clone(), |socket| graphql_tx::serve(socket, endpoint, headers))
+            socket::accept(upgrade, endpoint.clone(), |socket| graphql_tx::serve(socket, endpoint, head))
         }
         Some(name @ (Protocol::CURRENT | Protocol::LEGACY)) => {
             let protocol = if name == Protocol::CURRENT { Protocol::Current } else { Protocol::Legacy };
             socket::accept(upgrade, endpoint.clone(), move |socket| {
-                subscriptions::serve(socket, endpoint, headers, protocol)
+                subscriptions::serve(socket, endpoint, head, protocol)
             })
         }
         _ => {

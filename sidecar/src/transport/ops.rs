@@ -14,6 +14,8 @@ use graphql_tx_config::SidecarStatus;
 use crate::endpoint::Endpoint;
 use crate::telemetry::metrics::{self, Gauges};
 
+pub const MAX_CONNECTIONS: usize = 1024;
+
 pub fn router(endpoint: Arc<Endpoint>) -> Router {
     Router::new()
         .route("/healthz", get(async || "ok\n"))

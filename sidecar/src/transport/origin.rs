@@ -16,7 +16,6 @@ use crate::endpoint::Endpoint;
 use crate::generation::Generation;
 
 pub async fn guard(State(endpoint): State<Arc<Endpoint>>, request: Request, next: Next) -> Response {
-    let _working = endpoint.shutdown.work.token();
     if let Err(message) = check(&endpoint.generation.load(), &request) {
         return (StatusCode::FORBIDDEN, refusal(&Error::new(Code::AccessDenied, message))).into_response();
     }
@@ -53,7 +52,7 @@ fn check(generation: &Generation, request: &Request) -> Result<(), &'static str>
             Ok(())
         }
         Some(_) => Err("this origin is not among cors.allowedOrigins"),
-        // Of a browser's requests, only a plain GET comes without an origin.
+        // A browser sends an origin with every request but a plain GET.
         None if request.method() == Method::GET && text(header::UPGRADE).is_none() && !host_is_ours() => {
             Err("with no admin secret or JWT configured, a GET must address localhost")
         }

@@ -1,32 +1,58 @@
-//! Reads what a client sends, within bounds, whichever door it came through.
+//! Reads what a client sends, within bounds, for every transport.
+
+use std::time::Duration;
 
 use axum::body::{Body, Bytes};
+use axum::extract::Query;
 use axum::http::HeaderMap;
+use axum::http::request::Parts;
 use futures_util::StreamExt;
 use graphql_tx_engine::{Code, Error};
-use serde::de::DeserializeOwned;
 use serde_json::Value;
+use tokio::time::{Instant, timeout_at};
 
+use super::safeguards::Safeguards;
+use super::server::CLIENT_TIMEOUT;
 use crate::endpoint::Endpoint;
-use crate::identity::header_text;
-use crate::postgres::Isolation;
 
 /// How much of an oversized body is read and thrown away, so that its sender gets to see the refusal.
 const MOST_DISCARDED_BYTES: usize = 256 * 1024 * 1024;
+/// Bounds an upload that never pauses for long, but hardly moves.
+const MAX_UPLOAD_TIME: Duration = Duration::from_secs(3600);
 /// A parsed value takes hundreds of bytes, however short its text. A message may hold this many, or more if
 /// `limits.maxMessageBytes` has been raised and it is that much longer.
 const MAX_JSON_VALUES: usize = 1_000_000;
 const BYTES_PER_FURTHER_VALUE: usize = 16;
 
+/// What a transport keeps of an HTTP request's head, or of a socket's upgrade.
+pub struct Head {
+    pub headers: HeaderMap,
+    pub safeguards: Result<Safeguards, Error>,
+}
+
+impl From<Parts> for Head {
+    fn from(head: Parts) -> Self {
+        Self { safeguards: Safeguards::from_head(&head), headers: head.headers }
+    }
+}
+
 pub fn too_large(max_bytes: usize) -> Error {
     Error::new(Code::LimitExceeded, format!("the message is larger than limits.maxMessageBytes, {max_bytes}"))
 }
 
+/// A handler takes its token of `shutdown.work` only after this, so that an upload holds up no shutdown.
 pub async fn read_body(body: Body, endpoint: &Endpoint) -> Result<Bytes, Error> {
     let max_bytes = endpoint.generation.load().settings.limits.max_message_bytes as usize;
+    read_body_within(body, max_bytes, CLIENT_TIMEOUT).await
+}
+
+pub async fn read_body_within(body: Body, max_bytes: usize, max_pause: Duration) -> Result<Bytes, Error> {
+    let end = Instant::now() + MAX_UPLOAD_TIME;
+    let too_slow = |_| Error::new(Code::BadRequest, "the request's body did not arrive in time");
     let (mut chunks, mut bytes, mut size) = (body.into_data_stream(), Vec::new(), 0);
     while size <= max_bytes + MOST_DISCARDED_BYTES
-        && let Some(chunk) = chunks.next().await
+        && let Some(chunk) =
+            timeout_at(end.min(Instant::now() + max_pause), chunks.next()).await.map_err(too_slow)?
     {
         let chunk = chunk.map_err(|_| Error::new(Code::BadRequest, "the request's body was cut short"))?;
         size += chunk.len();
@@ -35,6 +61,11 @@ pub async fn read_body(body: Body, endpoint: &Endpoint) -> Result<Bytes, Error> 
         }
     }
     if size > max_bytes { Err(too_large(max_bytes)) } else { Ok(bytes.into()) }
+}
+
+pub fn query_parameters(head: &Parts) -> Result<Vec<(String, String)>, Error> {
+    let parameters = Query::try_from_uri(&head.uri).map(|Query(parameters)| parameters);
+    parameters.map_err(|_| Error::new(Code::ParseFailed, "the query string cannot be read"))
 }
 
 pub fn parse_json(bytes: &[u8]) -> Result<Value, Error> {
@@ -51,7 +82,7 @@ pub fn parse_json(bytes: &[u8]) -> Result<Value, Error> {
     })
 }
 
-/// Without parsing: each value within a list or an object follows a comma or the opening bracket.
+/// Counts JSON values without parsing: each value within a list or an object follows a comma or the opening bracket.
 fn count_values(json: &[u8]) -> usize {
     let (mut count, mut in_string, mut bytes) = (0, false, json.iter());
     while let Some(byte) = bytes.next() {
@@ -63,22 +94,6 @@ fn count_values(json: &[u8]) -> usize {
         }
     }
     count
-}
-
-/// Reads a typed value, and names the key that is wrong.
-pub fn from_value<T: DeserializeOwned>(value: &Value) -> Result<T, Error> {
-    serde_path_to_error::deserialize(value)
-        .map_err(|error| Error::new(Code::ParseFailed, format!("{:.1000}", error.to_string())))
-}
-
-pub fn isolation_header(headers: &HeaderMap) -> Result<Option<Isolation>, Error> {
-    let level = header_text(headers, "x-transaction-isolation")?;
-    level.map(|level| from_value(&level.to_ascii_lowercase().into())).transpose()
-}
-
-pub fn savepoint_name(payload: &Value) -> Result<String, Error> {
-    let name = payload["name"].as_str().filter(|name| !name.is_empty()).map(str::to_owned);
-    name.ok_or_else(|| Error::new(Code::ParseFailed, "a savepoint needs a \"name\", which is a string"))
 }
 
 #[cfg(test)]

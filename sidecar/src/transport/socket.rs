@@ -22,7 +22,7 @@ use super::request::too_large;
 use super::response::refusal;
 use crate::endpoint::Endpoint;
 
-/// It is resident for every socket, so it is small.
+/// Every open socket keeps a read buffer in memory, so the buffer is small.
 const READ_BUFFER_BYTES: usize = 4096;
 /// A message up to this much over the limit is read and refused. A larger one ends the connection.
 const OVERSIZE_BYTES: usize = 16 * 1024 * 1024;
@@ -31,11 +31,12 @@ const QUEUE_BYTES: usize = 32 * 1024 * 1024;
 const OVERHEAD_BYTES_PER_MESSAGE: usize = 128;
 /// With this much unsent, no further message is taken until the client has read it.
 const UNSENT_BYTES: usize = 64 * 1024;
-/// How long a reply may wait for the company of later ones.
+/// How long a reply may be held back, so that it is written together with later ones.
 const LONGEST_DELAY: Duration = Duration::from_millis(2);
-const CLOSE_PATIENCE: Duration = Duration::from_secs(1);
+/// How long to wait for the client's side of the close handshake.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// The socket can serve no longer. If the client is to blame and may still listen, this says why.
+/// The socket is unusable. It holds an error if the client broke a limit and can still be told so.
 pub struct Closed(pub Option<Error>);
 
 pub struct Socket {
@@ -44,15 +45,16 @@ pub struct Socket {
     received: VecDeque<Result<Bytes, Error>>,
     received_bytes: usize,
     unsent: VecDeque<Message>,
-    /// Counts until they are flushed.
+    /// Includes messages that have left `unsent` but are not flushed yet.
     unsent_bytes: usize,
-    _place: Place,
+    client_sent_close: bool,
+    _slot: Slot,
 }
 
-/// One of `limits.maxSockets`.
-struct Place(Arc<Endpoint>);
+/// Counts one socket against `limits.maxSockets`.
+struct Slot(Arc<Endpoint>);
 
-impl Drop for Place {
+impl Drop for Slot {
     fn drop(&mut self) {
         self.0.sockets.fetch_sub(1, Ordering::Relaxed);
     }
@@ -68,7 +70,7 @@ where
 {
     let limits = endpoint.generation.load().settings.limits.clone();
     let others = endpoint.sockets.fetch_add(1, Ordering::Relaxed);
-    let place = Place(endpoint);
+    let slot = Slot(endpoint);
     if others >= limits.max_sockets as usize {
         let message =
             format!("{} sockets are open, the most that limits.maxSockets allows", limits.max_sockets);
@@ -89,13 +91,14 @@ where
                 received_bytes: 0,
                 unsent,
                 unsent_bytes: 0,
-                _place: place,
+                client_sent_close: false,
+                _slot: slot,
             })
         })
 }
 
 impl Socket {
-    /// Queues a message. It leaves when we next have to wait.
+    /// Queues a message, which is written when the session next waits for the client or for slow work.
     pub fn send(&mut self, message: impl Into<Message>) {
         let message = message.into();
         self.unsent_bytes += OVERHEAD_BYTES_PER_MESSAGE
@@ -122,7 +125,7 @@ impl Socket {
         Poll::Ready(Ok(message))
     }
 
-    /// False while the client is behind with its reading. What nobody asked for must then wait.
+    /// False while the client is behind with its reading. Updates and keep-alives must then be held back.
     pub fn has_room(&self) -> bool {
         self.unsent_bytes <= UNSENT_BYTES
     }
@@ -149,19 +152,23 @@ impl Socket {
 
     /// Writes out what is queued, unless the client is not reading.
     pub async fn flush(&mut self) {
-        _ = tokio::time::timeout(CLOSE_PATIENCE, poll_fn(|context| self.poll_flush(context))).await;
+        _ = tokio::time::timeout(CLOSE_TIMEOUT, poll_fn(|context| self.poll_flush(context))).await;
     }
 
-    /// Sends what is queued and a close frame, for as long as the client takes to read them within `patience`.
-    pub async fn close(mut self, code: CloseCode, reason: &str, patience: Duration) {
+    /// Sends what is queued and a close frame, unless the client takes longer than `timeout` to read them.
+    pub async fn close(mut self, code: CloseCode, reason: &str, timeout: Duration) {
+        if self.client_sent_close {
+            // tungstenite has queued the answer to the client's close frame, and takes no other message now.
+            _ = tokio::time::timeout(CLOSE_TIMEOUT, self.wire.close()).await;
+            return;
+        }
         self.send(Message::Close(Some(CloseFrame {
             code,
             reason: reason[..reason.floor_char_boundary(120)].into(),
         })));
-        if let Ok(Ok(())) = tokio::time::timeout(patience, poll_fn(|context| self.poll_flush(context))).await
-        {
+        if let Ok(Ok(())) = tokio::time::timeout(timeout, poll_fn(|context| self.poll_flush(context))).await {
             // Closing over unread messages would reset the connection, and the last replies could be lost.
-            tokio::spawn(tokio::time::timeout(CLOSE_PATIENCE, async move {
+            tokio::spawn(tokio::time::timeout(CLOSE_TIMEOUT, async move {
                 while let Some(Ok(_)) = self.wire.next().await {}
             }));
         }
@@ -171,7 +178,11 @@ impl Socket {
         while let Poll::Ready(message) = self.wire.poll_next_unpin(context) {
             let message = match message {
                 Some(Ok(Message::Ping(_) | Message::Pong(_))) => continue,
-                Some(Ok(Message::Close(_))) | None => return Err(Closed(None)),
+                Some(Ok(Message::Close(_))) => {
+                    self.client_sent_close = true;
+                    return Err(Closed(None));
+                }
+                None => return Err(Closed(None)),
                 Some(Ok(message)) => {
                     Some(message.into_data()).filter(|bytes| bytes.len() <= self.max_message_bytes)
                 }

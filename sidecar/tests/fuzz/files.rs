@@ -46,7 +46,7 @@ fn settings_that_are_accepted_can_be_written_and_read_again() {
     assert!(accepted > 100, "only {accepted} cases were accepted");
 }
 
-/// Asks Postgres each question once: its catalog does not change here.
+/// Caches the result of each statement, since the catalog does not change in these tests.
 struct Catalog {
     wire: PgConnection,
     answers: HashMap<String, Option<String>>,

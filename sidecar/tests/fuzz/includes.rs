@@ -4,7 +4,7 @@ use graphql_tx_testkit::{Database, run_on};
 
 use crate::{BINARY, SCHEMA, assert_no_crash, cases, mutate};
 
-/// Each includes the next.
+/// Each file includes the next.
 const CHAIN: [(&str, &str); 4] = [
     (
         "databases/databases.yaml",

@@ -3,7 +3,7 @@
 use fastrand::Rng;
 use serde_json::{Value, json};
 
-/// What means something to GraphQL, JSON, YAML, paths or SQL, and what upsets slicing by bytes.
+/// Tokens with a meaning in GraphQL, JSON, YAML, paths or SQL, and multi-byte characters.
 #[rustfmt::skip]
 const PIECES: &[&str] = &[
     "{", "}", "[", "]", "(", ")", ":", ",", "$", "@", "!", "...", ".", "#", "\"", "\"\"\"", "'", "\\", "\\u", "\\uD800",

@@ -98,7 +98,7 @@ struct Transaction {
     read_only: bool,
     doomed: bool,
     rows: Vec<u32>,
-    /// Each with the number of rows before it.
+    /// Each savepoint's name, with the number of rows written before it.
     savepoints: Vec<(u8, usize)>,
 }
 
@@ -225,7 +225,7 @@ async fn any_order_of_messages_gets_the_models_replies_and_saves_the_models_rows
     }
     rows.sort_unstable();
     assert!(rows.len() > 50, "only {} rows were committed", rows.len());
-    // The lock waits for the transactions whose clients left.
+    // Taking the lock waits until the transactions of the clients that left are rolled back.
     let saved = database.text("begin; lock note; select id from note order by id").await;
     assert_eq!(saved.lines().map(|id| id.parse().unwrap()).collect::<Vec<u32>>(), rows);
     assert_unharmed(&sidecar, &[]).await;

@@ -113,3 +113,23 @@ async fn it_needs_collections_and_credentials_that_last() {
     assert_eq!(receive(&mut socket).await.1, json!({"docs": []}));
     assert_eq!(receive(&mut socket).await.1, "invalid-jwt");
 }
+
+#[tokio::test]
+async fn the_upgrade_can_carry_a_key_but_no_transaction_id() {
+    let (database, sidecar) = start(NOTES, json!({"collections": {"enabled": true}})).await;
+    let answer = async |headers: &[(&str, &str)], query: &str, subscribe| {
+        receive(&mut send(&sidecar, headers, query, subscribe).await).await.1
+    };
+    let (key, insert) =
+        ([("Idempotency-Key", "k")], "mutation { insert_note_one(object: {id: 3}) { body } }");
+    for _ in 0..2 {
+        assert_eq!(answer(&key, insert, false).await, json!({"insert_note_one": {"body": null}}));
+    }
+    assert_eq!(answer(&[("X-Transaction-Id", "any")], &set_body(1, "lost"), false).await, "not-supported");
+    assert_eq!(answer(&[("X-Transaction-Id", "any")], BODIES, true).await, "not-supported");
+    assert_eq!(
+        answer(&[], "query @isolation(level: SERIALIZABLE) { note { id } }", true).await,
+        "not-supported"
+    );
+    assert_eq!(database.text("select body from note where id = 1").await, "one");
+}

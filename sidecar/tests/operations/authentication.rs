@@ -47,6 +47,7 @@ async fn headers_cannot_raise_the_rights_of_a_token_or_of_nobody() {
     let ada = ("Authorization", token.as_str());
 
     assert_eq!(owners(&sidecar, &[ada, ("X-Hasura-User-Id", "bob")]).await, "ada");
+    assert_eq!(owners(&sidecar, &[ada, ("X-Hasura-Role", "")]).await, "ada");
     assert_eq!(owners(&sidecar, &[ada, ("X-Hasura-Role", "auditor")]).await, "access-denied");
     assert_eq!(owners(&sidecar, &[("X-Hasura-Role", "admin")]).await, "validation-failed");
     assert_eq!(sidecar.query("{ account_by_pk(id: 2) { id } }").await["data"]["account_by_pk"]["id"], 2);

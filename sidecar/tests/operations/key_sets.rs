@@ -2,6 +2,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use axum::http::StatusCode;
+use axum::response::Redirect;
 use axum::routing::get;
 use axum::{Json, Router};
 use base64::Engine;
@@ -46,6 +47,7 @@ struct Published {
     /// `None` while the provider is down.
     keys: Option<Vec<Value>>,
     fetches: u64,
+    hangs: bool,
 }
 
 #[derive(Clone, Default)]
@@ -61,16 +63,27 @@ impl Provider {
         self.0.lock().expect("no panic").fetches
     }
 
-    async fn sidecar(&self, cache_control: &'static str) -> Sidecar {
+    /// Returns the JWT secret. Its `jwk_url` redirects to the keys.
+    async fn serve(&self, cache_control: &'static str) -> Value {
         let provider = self.clone();
         let keys = move || async move {
-            let mut published = provider.0.lock().expect("no panic");
-            published.fetches += 1;
-            let keys = published.keys.clone().ok_or(StatusCode::SERVICE_UNAVAILABLE);
+            let (keys, hangs) = {
+                let mut published = provider.0.lock().expect("no panic");
+                published.fetches += 1;
+                (published.keys.clone().ok_or(StatusCode::SERVICE_UNAVAILABLE), published.hangs)
+            };
+            if hangs {
+                std::future::pending::<()>().await;
+            }
             keys.map(|keys| ([("cache-control", cache_control)], Json(json!({"keys": keys}))))
         };
-        let address = serve(Router::new().route("/keys", get(keys))).await;
-        let secret = json!({"jwk_url": format!("http://{address}/keys")}).to_string();
+        let moved = get(async || Redirect::permanent("/keys"));
+        let address = serve(Router::new().route("/keys", get(keys)).route("/moved", moved)).await;
+        json!({"jwk_url": format!("http://{address}/moved")})
+    }
+
+    async fn sidecar(&self, cache_control: &'static str) -> Sidecar {
+        let secret = self.serve(cache_control).await.to_string();
         launch_with_permissions(&bank().await).arguments(&["--jwt-secret", &secret]).start().await
     }
 }
@@ -112,7 +125,7 @@ async fn unknown_keys_cause_at_most_one_fetch_a_second() {
 #[tokio::test]
 async fn it_starts_without_the_provider_and_outlasts_its_outages() {
     let (provider, key) = (Provider::default(), SigningKey::new("key"));
-    let sidecar = provider.sidecar("no-cache").await;
+    let sidecar = provider.sidecar("max-age=1").await;
     assert_eq!(key.try_on(&sidecar).await, "unexpected");
     provider.publish(Some(&key));
     assert_eq!(key.try_on(&sidecar).await, "ada");
@@ -126,4 +139,52 @@ async fn it_starts_without_the_provider_and_outlasts_its_outages() {
     .await;
     provider.publish(Some(&SigningKey::new("other")));
     eventually("the provider is heard again", async || key.try_on(&sidecar).await == "invalid-jwt").await;
+}
+
+#[tokio::test]
+async fn a_known_key_does_not_wait_for_the_refresh() {
+    let (provider, key) = (Provider::default(), SigningKey::new("key"));
+    provider.publish(Some(&key));
+    let sidecar = provider.sidecar("max-age=1").await;
+    assert_eq!(key.try_on(&sidecar).await, "ada");
+    provider.0.lock().unwrap().hangs = true;
+    let before = provider.fetches();
+    eventually("a refresh begins with no request", async || provider.fetches() > before).await;
+    assert_eq!(key.try_on(&sidecar).await, "ada");
+    // A request that had waited for the refresh would have seen it time out.
+    assert!(sidecar.logged("the keys at jwk_url cannot be fetched").is_empty());
+}
+
+#[tokio::test]
+async fn no_cache_causes_a_fetch_only_for_a_token_that_no_key_has_signed() {
+    let (provider, key, same_id) = (Provider::default(), SigningKey::new("key"), SigningKey::new("key"));
+    provider.publish(Some(&key));
+    let sidecar = provider.sidecar("no-cache, no-store, max-age=0").await;
+    for _ in 0..4 {
+        assert_eq!(key.try_on(&sidecar).await, "ada");
+        tokio::time::sleep(std::time::Duration::from_millis(500)).await;
+    }
+    assert_eq!(provider.fetches(), 1);
+    provider.publish(Some(&same_id));
+    assert_eq!(same_id.try_on(&sidecar).await, "ada");
+}
+
+#[tokio::test]
+async fn a_reload_keeps_the_keys_while_the_url_is_the_same() {
+    let (provider, key) = (Provider::default(), SigningKey::new("key"));
+    provider.publish(Some(&key));
+    let mut secret = provider.serve("max-age=3600").await;
+    let launch = launch_with_permissions(&bank().await).file("jwt-secret-file", &secret);
+    let sidecar = launch.start().await;
+    assert_eq!(key.try_on(&sidecar).await, "ada");
+
+    provider.publish(None);
+    secret["issuer"] = "another".into();
+    launch.write("jwt-secret-file", &secret);
+    // The issuer is checked after the signature, and with no keys the answer would be `unexpected`.
+    eventually("the new issuer is required", async || key.try_on(&sidecar).await == "invalid-jwt").await;
+    assert_eq!(provider.fetches(), 1);
+
+    launch.write("jwt-secret-file", provider.serve("max-age=3600").await);
+    eventually("another URL has no keys", async || key.try_on(&sidecar).await == "unexpected").await;
 }

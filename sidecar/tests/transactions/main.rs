@@ -3,6 +3,7 @@
 mod bank;
 mod blog;
 mod commit_truth;
+mod connections;
 mod deadlines;
 mod doors;
 mod guards;
@@ -16,6 +17,7 @@ mod pooling;
 mod protocol;
 mod quoting;
 mod reload;
+mod safeguards;
 mod savepoints;
 mod shutdown;
 mod two_phase;

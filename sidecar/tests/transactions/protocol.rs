@@ -65,7 +65,7 @@ async fn nothing_runs_without_a_successful_init() {
     let mut socket = bank.sidecar.socket().await;
     assert_eq!(code(&socket.execute(&add_entry(1)).await), "unknown-transaction");
     for (payload, cause) in [
-        (json!({"isolation": "snapshot"}), "isolation: unknown variant `snapshot`"),
+        (json!({"isolation": "snapshot"}), "isolation: \"snapshot\" is no isolation level"),
         (json!({"headers": {"x-hasura-user-id": 1}}), "must be a string"),
         (json!({"headers": {"x-hasura-user-id": "a\r\nb"}}), "control character"),
         (json!({"idle_timeout": 5}), "needs a unit"),

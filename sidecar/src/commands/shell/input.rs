@@ -22,7 +22,7 @@ pub enum Input {
     },
     Commit,
     Abort,
-    /// `message` is the protocol's name for it.
+    /// `message` is the `type` of the graphql-tx message to send.
     Savepoint {
         message: &'static str,
         name: String,

@@ -75,7 +75,8 @@ impl Flags {
             headers.insert(name.trim().to_lowercase(), value.trim().into());
         }
         let secret = Inputs::default().value("admin-secret", &self.admin_secret, &self.admin_secret_file)?;
-        // The secret is usually inherited from the pod, and would make the server ignore the token.
+        // With a token, the admin secret is left out. It is usually inherited from the pod's environment,
+        // and would make the server ignore the token.
         let secret = secret.filter(|_| !headers.contains_key("authorization"));
         for (name, value) in [("x-hasura-admin-secret", secret), ("x-hasura-role", self.role.clone())] {
             if let Some(value) = value {
@@ -103,7 +104,7 @@ pub async fn run(flags: Flags) -> Result<(), String> {
     result
 }
 
-/// Reads the whole script before it runs any, and stops at the first failure.
+/// Parses the whole script before running any of it, and stops at the first failure.
 async fn script(session: &mut Session, mut text: String) -> Result<(), String> {
     text.push('\n');
     let inputs: Vec<Input> = std::iter::from_fn(|| input::take(&mut text)).collect::<Result<_, _>>()?;
@@ -152,7 +153,7 @@ async fn prompt(session: &mut Session) -> Result<(), String> {
             };
             if let Err(error) = result {
                 eprintln!("error: {error}");
-                // What was pasted after a failed begin must not commit piece by piece.
+                // Drop the rest of the input: documents pasted after a failed begin would commit one by one.
                 text.clear();
             }
         }

@@ -15,7 +15,8 @@ enum State {
         socket: Box<Socket>,
         failed: bool,
     },
-    /// The server ended the transaction. Until the user does too, nothing may commit by itself.
+    /// The server ended the transaction. Until the user types commit or abort, documents are refused
+    /// rather than committed one by one.
     Ended,
 }
 
@@ -71,7 +72,7 @@ impl Session {
         print(&output)
     }
 
-    /// Waits for the server to end the transaction unasked, at a deadline for one, and says why it did.
+    /// Waits for the server to end the transaction by itself, as at a deadline, and returns the reason.
     pub async fn ended_by_server(&mut self) -> String {
         let State::Open { socket, .. } = &mut self.state else { return std::future::pending().await };
         let message = socket.receive().await;

@@ -35,14 +35,14 @@ impl Socket {
             return Err(failed(format!("{} answered {}", url.path(), response.status())));
         }
         let stream = response.upgrade().await.map_err(outbound::describe).map_err(failed)?;
-        // A response is as large as the user asked for.
+        // The user chooses the query, so the size of a response is not limited.
         let config = WebSocketConfig::default().max_message_size(None).max_frame_size(None);
         Ok(Self(WebSocketStream::from_raw_socket(stream, Role::Client, Some(config)).await))
     }
 
     /// `None` if the socket closed before a reply came.
     pub async fn ask(&mut self, message: Value) -> Option<Value> {
-        // If sending fails, the server's last words may still be there to read.
+        // If sending fails, the server's last message may still be there to read.
         _ = self.0.send(Message::text(message.to_string())).await;
         self.receive().await
     }

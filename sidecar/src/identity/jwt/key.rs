@@ -4,7 +4,7 @@ use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey};
 use p521::ecdsa::signature::Verifier;
 use serde_json::Value;
 
-use super::token::{Token, base64url};
+use super::token::{Token, decode_base64};
 
 const MIN_SHARED_KEY_BYTES: usize = 32;
 const ED25519_KEY_BYTES: usize = 32;
@@ -44,18 +44,33 @@ impl Key {
     /// `None` for a key that is not for signatures, or of a kind that we do not know.
     pub fn from_jwk(jwk: &Value) -> Option<Self> {
         let text = |name: &str| jwk[name].as_str();
-        let bytes = |name: &str| base64url(text(name)?);
+        let bytes = |name: &str| decode_base64(text(name)?);
+        // Providers write numbers with a leading zero for the sign, or drop the zeros that belong there.
+        let number =
+            |name: &str| Some(bytes(name)?.into_iter().skip_while(|byte| *byte == 0).collect::<Vec<_>>());
+        let coordinate = |name: &str| {
+            let size: usize = match text("crv") {
+                Some("P-256") => 32,
+                Some("P-384") => 48,
+                Some("P-521") => 66,
+                _ => return bytes(name),
+            };
+            let number = number(name)?;
+            Some([vec![0; size.checked_sub(number.len())?], number].concat())
+        };
         if text("use").is_some_and(|purpose| purpose != "sig") {
             return None;
         }
         let material = match text("kty")? {
-            "RSA" => DecodingKey::from_rsa_raw_components(&bytes("n")?, &bytes("e")?),
-            "EC" => DecodingKey::from_ec_der(&[vec![0x04], bytes("x")?, bytes("y")?].concat()),
+            "RSA" => DecodingKey::from_rsa_raw_components(&number("n")?, &number("e")?),
+            "EC" => DecodingKey::from_ec_der(&[vec![0x04], coordinate("x")?, coordinate("y")?].concat()),
             "OKP" if text("crv")? == "Ed25519" => DecodingKey::from_ed_der(&bytes("x")?),
             "oct" => DecodingKey::from_secret(&bytes("k")?).ok()?,
             _ => return None,
         };
-        let (id, algorithm) = (text("kid").map(str::to_owned), text("alg").map(str::to_owned));
+        // An Ed25519 key has only one algorithm, which goes by the names EdDSA and Ed25519.
+        let algorithm = text("alg").filter(|_| material.family() != AlgorithmFamily::Ed);
+        let (id, algorithm) = (text("kid").map(str::to_owned), algorithm.map(str::to_owned));
         Some(Self { id, algorithm, ..Self::new(material)? })
     }
 
@@ -63,7 +78,7 @@ impl Key {
         let length = material.try_get_as_bytes().map_or(0, <[u8]>::len);
         let sound = match material.family() {
             AlgorithmFamily::Hmac => length >= MIN_SHARED_KEY_BYTES,
-            // jsonwebtoken panics on a shorter one.
+            // jsonwebtoken panics on a shorter Ed25519 key.
             AlgorithmFamily::Ed => length == ED25519_KEY_BYTES,
             AlgorithmFamily::Rsa | AlgorithmFamily::Ec => true,
         };
@@ -96,7 +111,7 @@ impl Key {
 
     fn verify_p521(&self, token: &Token) -> Option<()> {
         let key = p521::ecdsa::VerifyingKey::from_sec1_bytes(self.material.try_get_as_bytes().ok()?).ok()?;
-        let signature = p521::ecdsa::Signature::from_slice(&base64url(token.signature)?).ok()?;
+        let signature = p521::ecdsa::Signature::from_slice(&decode_base64(token.signature)?).ok()?;
         key.verify(token.message.as_bytes(), &signature).ok()
     }
 }
@@ -142,6 +157,23 @@ mod tests {
                     token.message = &token.message[1..];
                     assert!(!keys[0].signed(&token), "{algorithm}");
                 }
+            }
+        }
+    }
+
+    #[test]
+    fn a_published_key_may_be_in_plain_base64_and_have_a_sign_byte() {
+        use base64::prelude::{BASE64_STANDARD, Engine};
+        for Sample { mut jwk, tokens, .. } in Sample::all() {
+            let sign = vec![0; usize::from(jwk["kty"] != "OKP")];
+            for name in ["n", "e", "x", "y"] {
+                if let Some(bytes) = jwk[name].as_str().and_then(decode_base64) {
+                    jwk[name] = BASE64_STANDARD.encode([sign.clone(), bytes].concat()).into();
+                }
+            }
+            let key = Key::from_jwk(&jwk).unwrap();
+            for (algorithm, token) in tokens {
+                assert!(key.signed(&Token::parse(&format!("{token}==")).unwrap()), "{algorithm}");
             }
         }
     }

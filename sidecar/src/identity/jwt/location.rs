@@ -6,7 +6,7 @@ use axum::http::{HeaderMap, HeaderName, header};
 use graphql_tx_engine::{Code, Error};
 use serde_json::Value;
 
-use crate::identity::header_text;
+use crate::identity::variables::header_text;
 
 pub enum Location {
     Authorization,

@@ -8,6 +8,7 @@ mod key_set;
 mod location;
 mod token;
 
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use axum::http::HeaderMap;
@@ -25,7 +26,7 @@ use super::{Identity, freshness};
 
 enum Keys {
     Fixed(Key),
-    Published(KeySet),
+    Published(Arc<KeySet>),
 }
 
 pub struct Jwt {
@@ -41,6 +42,14 @@ pub struct Jwt {
 impl Jwt {
     pub fn token<'a>(&self, headers: &'a HeaderMap) -> Result<Option<&'a str>, Error> {
         self.location.find(headers)
+    }
+
+    pub fn keep_keys_of(&mut self, previous: &Self) {
+        if let (Keys::Published(keys), Keys::Published(previous)) = (&mut self.keys, &previous.keys)
+            && keys.url == previous.url
+        {
+            *keys = previous.clone();
+        }
     }
 
     pub fn missing_token(&self) -> Error {
@@ -61,7 +70,8 @@ impl Jwt {
         self.check_parties(&payload)?;
 
         let claims = self.claims.read(&payload)?;
-        let role = header_text(headers, ROLE)?.map_or(claims.default_role, str::to_owned);
+        let role = header_text(headers, ROLE)?.filter(|role| !role.is_empty());
+        let role = role.map_or(claims.default_role, str::to_owned);
         if !claims.allowed_roles.contains(&role) {
             return Err(Error::new(Code::AccessDenied, "the role is not among the token's allowed roles"));
         }
@@ -72,7 +82,8 @@ impl Jwt {
     fn check_times(&self, payload: &Value) -> Result<Option<Instant>, Error> {
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64();
         let seconds_until = |claim: &str| {
-            let time = payload.get(claim).map(|time| time.as_f64().map(|time| time - now));
+            let time = payload.get(claim).filter(|time| !time.is_null());
+            let time = time.map(|time| time.as_f64().map(|time| time - now));
             time.map(|time| time.ok_or_else(|| invalid(format!("its {claim} is not a number")))).transpose()
         };
         if seconds_until("nbf")?.is_some_and(|seconds| seconds > self.allowed_skew_seconds) {

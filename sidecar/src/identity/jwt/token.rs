@@ -1,7 +1,7 @@
 //! A token's three parts. jsonwebtoken's own decoder is not used because it refuses ES512.
 
 use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use base64::engine::{GeneralPurpose, general_purpose};
 use graphql_tx_engine::Error;
 use serde_json::Value;
 
@@ -26,6 +26,8 @@ impl<'a> Token<'a> {
         }
         let (message, signature) = text.rsplit_once('.').ok_or_else(malformed)?;
         let (header, payload) = message.split_once('.').ok_or_else(malformed)?;
+        // Some issuers, such as AWS's load balancers, pad each part.
+        let signature = signature.trim_end_matches('=');
         let header = object(header)?;
         if header.get("crit").is_some() {
             return Err(invalid("it depends on an extension (crit)"));
@@ -39,12 +41,22 @@ impl<'a> Token<'a> {
     }
 }
 
-pub fn base64url(text: &str) -> Option<Vec<u8>> {
-    URL_SAFE_NO_PAD.decode(text.trim_end_matches('=')).ok()
+/// JOSE prescribes base64url with no padding, but providers also use the standard alphabet, padding and line breaks.
+pub fn decode_base64(text: &str) -> Option<Vec<u8>> {
+    const LENIENT: GeneralPurpose = GeneralPurpose::new(
+        &base64::alphabet::URL_SAFE,
+        general_purpose::NO_PAD.with_decode_allow_trailing_bits(true),
+    );
+    let url_safe = text.trim_end().trim_end_matches('=').bytes().filter_map(|byte| match byte {
+        b'+' => Some(b'-'),
+        b'/' => Some(b'_'),
+        _ => Some(byte).filter(|byte| !byte.is_ascii_whitespace()),
+    });
+    LENIENT.decode(url_safe.collect::<Vec<_>>()).ok()
 }
 
 fn object(part: &str) -> Result<Value, Error> {
-    base64url(part)
+    decode_base64(part)
         .and_then(|json| serde_json::from_slice(&json).ok())
         .filter(Value::is_object)
         .ok_or_else(malformed)

@@ -21,7 +21,7 @@ pub struct Request {
     pub subscribe: bool,
 }
 
-/// `Result`. Exactly one of the first two is set.
+/// The protocol's `Result`. It has either `data` or `error`.
 #[derive(Message)]
 struct Reply {
     #[prost(message, optional, tag = "1")]
@@ -56,7 +56,7 @@ impl Replies {
         Ok(self.encode(Some(parse_json(data.as_bytes())?.into()), None))
     }
 
-    /// For a whole GraphQL response. There is room for its first error, or else for its data.
+    /// Encodes a whole GraphQL response. A `Result` holds only the first error, or else the data.
     pub fn response(&self, response: &str) -> Result<Vec<u8>, Error> {
         let mut response = parse_json(response.as_bytes())?;
         Ok(match response.pointer_mut("/errors/0") {

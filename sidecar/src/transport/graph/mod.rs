@@ -5,31 +5,27 @@ mod value;
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
 
 use axum::extract::ws::{Message, close_code};
 use axum::extract::{State, WebSocketUpgrade};
-use axum::http::HeaderMap;
+use axum::http::request::Parts;
 use axum::response::Response;
 use futures_util::StreamExt;
 use graphql_tx_engine::{Code, Error, OperationKind, PlannedRequest, Request};
 use messages::Replies;
 
+use super::request::Head;
 use super::response::refusal;
+use super::server::CLIENT_TIMEOUT;
 use super::socket::{self, Closed, Socket};
 use super::{AppState, lease};
 use crate::endpoint::Endpoint;
 use crate::live::{Subscriber, Subscription};
-use crate::transaction::one_request::{Extras, OneRequest};
+use crate::transaction::one_request::OneRequest;
 
 const SUBPROTOCOL: &str = "graph-protocol";
-const REQUEST_PATIENCE: Duration = Duration::from_secs(60);
 
-pub async fn upgrade(
-    State(state): State<AppState>,
-    headers: HeaderMap,
-    upgrade: WebSocketUpgrade,
-) -> Response {
+pub async fn upgrade(State(state): State<AppState>, head: Parts, upgrade: WebSocketUpgrade) -> Response {
     let (endpoint, upgrade) = (state.endpoint, upgrade.protocols([SUBPROTOCOL]));
     if !endpoint.generation.load().settings.collections.enabled {
         return refusal(&Error::new(
@@ -40,7 +36,7 @@ pub async fn upgrade(
     if upgrade.selected_protocol().is_none() {
         return refusal(&Error::new(Code::NotSupported, format!("ask for the subprotocol {SUBPROTOCOL}")));
     }
-    socket::accept(upgrade, endpoint.clone(), |socket| serve(socket, endpoint, headers))
+    socket::accept(upgrade, endpoint.clone(), |socket| serve(socket, endpoint, head.into()))
 }
 
 struct Exchange {
@@ -52,7 +48,7 @@ struct Exchange {
 /// Why an exchange did not end with its result.
 enum Stop {
     Failed(Error),
-    /// By the shutdown or by the credentials' expiry, so it is worth trying again.
+    /// The sidecar is shutting down or the credentials have expired, so the client should connect again.
     Dismissed(Error),
     ClientLeft,
 }
@@ -69,11 +65,11 @@ impl From<Closed> for Stop {
     }
 }
 
-async fn serve(socket: Socket, endpoint: Arc<Endpoint>, headers: HeaderMap) {
+async fn serve(socket: Socket, endpoint: Arc<Endpoint>, upgrade: Head) {
     // Holds a shutdown back until the client has its result, or has been told.
     let _working = endpoint.shutdown.work.token();
     let mut exchange = Exchange { socket, endpoint, replies: Replies::default() };
-    let stop = match Box::pin(exchange.answer(headers)).await {
+    let stop = match Box::pin(exchange.answer(upgrade)).await {
         Ok(Some((subscriber, request))) => exchange.follow(subscriber, request).await.err(),
         answered => answered.err(),
     };
@@ -86,20 +82,21 @@ async fn serve(socket: Socket, endpoint: Arc<Endpoint>, headers: HeaderMap) {
 }
 
 impl Exchange {
-    /// Reads the request and sends its result, unless it is one to follow.
-    async fn answer(&mut self, headers: HeaderMap) -> Result<Option<(Arc<Subscriber>, Request)>, Stop> {
+    /// Reads the request and sends its result, or returns the request if it subscribes.
+    async fn answer(&mut self, upgrade: Head) -> Result<Option<(Arc<Subscriber>, Request)>, Stop> {
         let message = tokio::select! {
             message = self.socket.next() => message??,
             error = lease::end(&self.endpoint, None) => return Err(Stop::Dismissed(error)),
-            () = tokio::time::sleep(REQUEST_PATIENCE) => {
-                return Err(Error::new(Code::BadRequest, format!("no request came within {REQUEST_PATIENCE:?}")).into());
+            () = tokio::time::sleep(CLIENT_TIMEOUT) => {
+                return Err(Error::new(Code::BadRequest, format!("no request came within {CLIENT_TIMEOUT:?}")).into());
             }
         };
         let message = messages::Request::read(message)?;
         let subscribe = message.subscribe;
         self.replies.operation_name.clone_from(&message.operation_name);
         let request = message.into_graphql()?;
-        let caller = self.socket.while_open(self.endpoint.identify(&headers)).await??;
+        let caller = self.socket.while_open(self.endpoint.identify(&upgrade.headers)).await??;
+        let asked = upgrade.safeguards?;
         let planned = caller.plan(&request)?;
         let PlannedRequest::Single(operation) = &planned else {
             return Err(
@@ -110,6 +107,7 @@ impl Exchange {
             self.replies.operation_name = operation.name().unwrap_or_default().to_owned();
         }
         if subscribe && operation.kind() != OperationKind::Mutation {
+            asked.for_subscription(operation)?;
             return Ok(Some((Subscriber::new(self.endpoint.subscriptions.clone(), caller), request)));
         }
         if operation.kind() == OperationKind::Subscription {
@@ -119,7 +117,7 @@ impl Exchange {
         }
         let manager = &self.endpoint.transactions;
         let one_request =
-            OneRequest { manager, caller: &caller, request: &request, extras: Extras::default() };
+            OneRequest { manager, caller: &caller, request: &request, extras: asked.for_one_request()? };
         let response = self.socket.while_open(one_request.respond(&planned)).await??;
         self.socket.send(self.replies.response(&response)?);
         Ok(None)

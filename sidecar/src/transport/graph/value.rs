@@ -37,7 +37,7 @@ struct Struct {
 
 #[derive(Clone, PartialEq, Message)]
 struct Entry {
-    /// Some decoders take an entry that leaves out an empty key for a broken one.
+    /// The key is written even when it is empty, because some decoders reject an entry without one.
     #[prost(string, required, tag = "1")]
     key: String,
     #[prost(message, required, tag = "2")]
@@ -54,7 +54,7 @@ impl Value {
     pub fn into_json(self) -> Result<Json, Error> {
         Ok(match self.kind {
             None | Some(Kind::Null(_)) => Json::Null,
-            // Printed, a whole number has no fraction, and so can be an id or an Int.
+            // Rust prints a whole double without a fraction, so that it is valid as an ID or an Int.
             Some(Kind::Number(number)) => Json::Number(
                 (number.to_string().parse())
                     .map_err(|_| Error::new(Code::ParseFailed, format!("JSON has no number {number}")))?,

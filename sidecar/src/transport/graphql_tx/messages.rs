@@ -6,58 +6,60 @@ use uuid::Uuid;
 
 use crate::telemetry::metrics;
 use crate::transaction::SavepointCommand;
-use crate::transport::init::Init;
-use crate::transport::request::{parse_json, savepoint_name};
+use crate::transport::command::{Command, Step};
+use crate::transport::request::parse_json;
 use crate::transport::response::error_body;
+use crate::transport::safeguards::Safeguards;
 
 pub const COMMITTED: &str = "Executed 'COMMIT' command";
 pub const ABORTED: &str = "Executed 'ABORT' command";
 const SECOND_INIT: &str = "transaction cannot be initialised more than once in a single WebSocket session";
 
-pub enum Command {
-    Init(Value),
-    Execute(Result<Request, Error>),
-    Savepoint(SavepointCommand, String),
-    Commit,
-    Abort,
-    Prepare { idempotency_key: Option<String> },
+pub enum Message {
+    /// With its payload, and the safeguards that stand beside the payload.
+    Init(Value, Result<Safeguards, Error>),
+    Command(Command, Result<Safeguards, Error>),
     Unreadable(Error),
 }
 
 /// Also returns the `request_id` that the reply must carry.
-pub fn read(message: Result<impl AsRef<[u8]>, Error>) -> (Command, Option<Value>) {
+pub fn read(message: Result<impl AsRef<[u8]>, Error>) -> (Message, Option<Value>) {
     let mut message = match message.and_then(|bytes| parse_json(bytes.as_ref())) {
         Ok(message) => message,
-        Err(error) => return (Command::Unreadable(error), None),
+        Err(error) => return (Message::Unreadable(error), None),
     };
     let mut payload = message.get_mut("payload").map(Value::take).unwrap_or_default();
     let request_id = payload.get_mut("request_id").map(Value::take).filter(|id| !id.is_null());
-    (read_command(message["type"].as_str(), payload).unwrap_or_else(Command::Unreadable), request_id)
+    (read_message(&message, payload).unwrap_or_else(Message::Unreadable), request_id)
 }
 
-fn read_command(kind: Option<&str>, mut payload: Value) -> Result<Command, Error> {
-    let unreadable = |message: String| Error::new(Code::ParseFailed, message);
-    Ok(match kind {
-        Some("init") => Command::Init(payload),
-        Some("execute") => Command::Execute(match payload.get_mut("query").map(Value::take) {
+fn read_message(envelope: &Value, mut payload: Value) -> Result<Message, Error> {
+    let unreadable = |message: &str| Error::new(Code::ParseFailed, message);
+    let kind = envelope["type"].as_str();
+    let kind = kind.ok_or_else(|| unreadable("a message must be an object whose \"type\" is a string"))?;
+    let beside_payload = Safeguards::from_json(envelope);
+    if kind == "init" {
+        return Ok(Message::Init(payload, beside_payload));
+    }
+    let asked = beside_payload.and_then(|asked| asked.and(Safeguards::from_json(&payload)?));
+    let command = match kind {
+        "execute" => Command::Step(Step::Execute(match payload.get_mut("query").map(Value::take) {
             Some(request @ Value::Object(_)) => Request::from_json(request),
-            _ => Err(unreadable("payload.query must be an object with the key \"query\"".to_owned())),
-        }),
-        Some("commit") => Command::Commit,
-        Some("abort") => Command::Abort,
-        Some("prepare") => Command::Prepare { idempotency_key: Init::read(&payload)?.idempotency_key },
-        Some(kind) => match SavepointCommand::named(kind) {
-            Some(command) => Command::Savepoint(command, savepoint_name(&payload)?),
-            None => return Err(unreadable(format!("there is no message of type \"{kind:.100}\""))),
-        },
-        None => return Err(unreadable("a message must be an object whose \"type\" is a string".to_owned())),
-    })
+            _ => Err(unreadable("payload.query must be an object with the key \"query\"")),
+        })),
+        "prepare" if !payload.is_object() && !payload.is_null() => {
+            return Err(unreadable("the payload must be an object"));
+        }
+        _ => Command::named(kind, &payload)
+            .unwrap_or_else(|| Err(unreadable(&format!("there is no message of type \"{kind:.100}\""))))?,
+    };
+    Ok(Message::Command(command, asked))
 }
 
 /// Writes the replies of one socket.
 pub struct Replies {
     pub socket_id: Uuid,
-    /// Of the message that is being answered.
+    /// The `request_id` of the message that is being answered.
     pub request_id: Option<Value>,
 }
 
@@ -76,7 +78,7 @@ impl Replies {
         reply.to_string()
     }
 
-    /// Exactly as the specification prints it, with no code beside it.
+    /// The specification fixes this reply, so it has no `code`.
     pub fn second_init() -> String {
         json!({"type": "init_error", "payload": SECOND_INIT}).to_string()
     }

@@ -5,42 +5,51 @@ mod messages;
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::extract::ws::close_code;
-use axum::http::HeaderMap;
 use graphql_tx_engine::{Code, Error};
-use messages::{ABORTED, COMMITTED, Command, Replies};
+use messages::{ABORTED, COMMITTED, Message, Replies};
 use serde_json::Value;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 use uuid::Uuid;
 
+use super::command::{Command, Ending, Step};
 use super::init::Init;
+use super::request::Head;
+use super::safeguards::{Safeguards, refused};
+use super::server::CLIENT_TIMEOUT;
 use super::socket::{Closed, Socket};
 use crate::endpoint::Endpoint;
 use crate::transaction::{Began, Transaction};
 
 pub const SUBPROTOCOL: &str = "graphql-tx";
+/// How long a socket that has had a transaction may be silent while it has none open.
+const IDLE_SOCKET_TIMEOUT: Duration = Duration::from_secs(3600);
 
 struct Session {
     socket: Socket,
     endpoint: Arc<Endpoint>,
-    upgrade_headers: HeaderMap,
+    upgrade: Head,
     replies: Replies,
     transaction: Option<Transaction>,
+    /// What the latest transaction began with. `None` until an init has succeeded.
+    began: Option<Safeguards>,
     /// Whether the latest init asked for the socket to outlive its transaction.
     keep_open: bool,
     /// Holds a shutdown back until the client has heard how its transaction ended.
     working: Option<TaskTrackerToken>,
 }
 
-pub async fn serve(socket: Socket, endpoint: Arc<Endpoint>, upgrade_headers: HeaderMap) {
+pub async fn serve(socket: Socket, endpoint: Arc<Endpoint>, upgrade: Head) {
     let replies = Replies { socket_id: Uuid::new_v4(), request_id: None };
     let mut session = Session {
         socket,
         endpoint,
-        upgrade_headers,
+        upgrade,
         replies,
         transaction: None,
+        began: None,
         keep_open: false,
         working: None,
     };
@@ -52,10 +61,10 @@ pub async fn serve(socket: Socket, endpoint: Arc<Endpoint>, upgrade_headers: Hea
             close_code::SIZE
         }
     };
-    // Before anything that could wait: this is what rolls back for a lost client.
+    // Dropping the transaction rolls it back. That comes before the close, which may wait for the client.
     drop(session.transaction.take());
-    let patience = session.endpoint.generation.load().settings.transactions.idle_timeout.get();
-    session.socket.close(code, "", patience).await;
+    let timeout = session.endpoint.generation.load().settings.transactions.idle_timeout.get();
+    session.socket.close(code, "", timeout).await;
 }
 
 impl Session {
@@ -64,8 +73,14 @@ impl Session {
             if self.transaction.as_ref().is_none_or(Transaction::is_rolled_back) {
                 self.stop_working().await;
             }
-            let message = match &mut self.transaction {
-                None => self.socket.next().await?,
+            let message = match self.transaction.as_mut().filter(|it| !it.is_rolled_back()) {
+                None => {
+                    let timeout = if self.began.is_some() { IDLE_SOCKET_TIMEOUT } else { CLIENT_TIMEOUT };
+                    let Ok(message) = tokio::time::timeout(timeout, self.socket.next()).await else {
+                        return Ok(());
+                    };
+                    message?
+                }
                 Some(transaction) => tokio::select! {
                     biased;
                     message = self.socket.next() => message?,
@@ -77,9 +92,9 @@ impl Session {
                     }
                 },
             };
-            let command;
-            (command, self.replies.request_id) = messages::read(message);
-            if self.answer(command).await?.is_break() && !self.keep_open {
+            let (message, request_id) = messages::read(message);
+            self.replies.request_id = request_id;
+            if self.answer(message).await?.is_break() && !self.keep_open {
                 return Ok(());
             }
         }
@@ -92,25 +107,31 @@ impl Session {
     }
 
     /// Breaks after a message that ends a transaction.
-    async fn answer(&mut self, command: Command) -> Result<ControlFlow<()>, Closed> {
+    async fn answer(&mut self, message: Message) -> Result<ControlFlow<()>, Closed> {
         let Self { socket, replies, .. } = self;
-        let result = match (command, &mut self.transaction) {
-            (Command::Init(_), Some(_)) => Ok(Replies::second_init()),
-            (Command::Init(payload), None) => Ok(self.init(&payload).await?),
-            (Command::Execute(request), Some(transaction)) => socket
-                .while_open(Box::pin(transaction.execute(request.as_ref())))
-                .await?
-                .map(|data| replies.data(&data)),
-            (Command::Savepoint(command, name), Some(transaction)) => {
-                let result = socket.while_open(Box::pin(transaction.savepoint(command, &name))).await?;
-                result.map(|()| replies.savepoint(command, &name))
+        let result = match (message, self.transaction.as_mut().zip(self.began.as_ref())) {
+            (Message::Init(..), Some(_)) => Ok(Replies::second_init()),
+            (Message::Init(payload, asked), None) => Ok(self.init(&payload, asked).await?),
+            (Message::Command(Command::Step(step), asked), Some((transaction, began))) => {
+                match step.admitted(asked, began, transaction) {
+                    Step::Execute(request) => {
+                        let result =
+                            socket.while_open(Box::pin(transaction.execute(request.as_ref()))).await?;
+                        result.map(|data| replies.data(&data))
+                    }
+                    Step::Savepoint(command, name) => {
+                        let result =
+                            socket.while_open(Box::pin(transaction.savepoint(command, &name))).await?;
+                        result.map(|()| replies.savepoint(command, &name))
+                    }
+                }
             }
-            (Command::Unreadable(error), Some(transaction)) => Err(transaction.doom(error).await),
-            (Command::Unreadable(error), None) => Err(error),
-            (Command::Execute(_) | Command::Savepoint(..), None) => Err(no_transaction()),
-            (ending @ (Command::Commit | Command::Abort | Command::Prepare { .. }), _) => {
-                // An ending goes on without its client, so the reason for closing must not pass for its failure.
-                let result = self.end(ending).await.map_err(|Closed(cause)| {
+            (Message::Unreadable(error), Some((transaction, _))) => Err(transaction.doom(error).await),
+            (Message::Unreadable(error), None) => Err(error),
+            (Message::Command(Command::Step(_), _), None) => Err(no_transaction()),
+            (Message::Command(Command::End(ending), asked), _) => {
+                // A commit or prepare goes on after the socket closes, so its outcome is then unknown.
+                let result = self.end(ending, asked).await.map_err(|Closed(cause)| {
                     Closed(cause.map(|cause| {
                         Error::new(Code::OutcomeUnknown, format!("the socket closed first: {cause}"))
                     }))
@@ -123,43 +144,69 @@ impl Session {
         Ok(ControlFlow::Continue(()))
     }
 
-    async fn init(&mut self, payload: &Value) -> Result<String, Closed> {
-        let init = match Init::read(payload) {
+    async fn init(
+        &mut self,
+        payload: &Value,
+        beside_payload: Result<Safeguards, Error>,
+    ) -> Result<String, Closed> {
+        let init = match self.read_init(payload, beside_payload) {
             Ok(init) => init,
             Err(error) => return Ok(Replies::init_error(&error, None)),
         };
-        self.keep_open = init.keep_open.unwrap_or(false);
+        self.keep_open = init.keep_open;
         self.working = Some(self.endpoint.shutdown.work.token());
-        Ok(
-            match self.socket.while_open(Box::pin(init.begin(&self.endpoint, &self.upgrade_headers))).await? {
-                Ok((_, Began::New(transaction))) => {
-                    self.transaction = Some(transaction);
-                    Replies::INITIALISED.to_owned()
-                }
-                Ok((_, Began::Repeat(first))) => {
-                    Replies::init_error(&first.refusal(), Some(first.transaction_id))
-                }
-                Err(error) => Replies::init_error(&error, None),
-            },
-        )
+        Ok(match self.socket.while_open(Box::pin(init.begin(&self.endpoint))).await? {
+            Ok((_, Began::New(transaction))) => {
+                (self.transaction, self.began) = (Some(transaction), Some(init.safeguards));
+                Replies::INITIALISED.to_owned()
+            }
+            Ok((_, Began::Repeat(first))) => {
+                Replies::init_error(&first.refusal(), Some(first.transaction_id))
+            }
+            Err(error) => Replies::init_error(&error, None),
+        })
     }
 
-    async fn end(&mut self, ending: Command) -> Result<Result<String, Error>, Closed> {
-        let Some(transaction) = self.transaction.take() else { return Ok(Err(no_transaction())) };
+    fn read_init(&self, payload: &Value, beside_payload: Result<Safeguards, Error>) -> Result<Init, Error> {
+        let mut init = Init::read(payload, &self.upgrade)?;
+        init.safeguards = init.safeguards.and(beside_payload?)?;
+        // With one key for all, every later transaction would be taken for a repeat of the first.
+        if init.keep_open && self.upgrade.safeguards.as_ref().is_ok_and(|it| it.idempotency_key().is_some()) {
+            return Err(refused(
+                "with keep_open, send each transaction's idempotency key in its init, not in the upgrade",
+            ));
+        }
+        Ok(init)
+    }
+
+    async fn end(
+        &mut self,
+        ending: Ending,
+        asked: Result<Safeguards, Error>,
+    ) -> Result<Result<String, Error>, Closed> {
         let Self { socket, replies, .. } = self;
-        Ok(match (ending, transaction.refusal()) {
-            (Command::Prepare { idempotency_key }, _) => {
-                let prepare = transaction.prepare_interactive(idempotency_key.as_deref());
+        let Some((mut transaction, began)) = self.transaction.take().zip(self.began.as_ref()) else {
+            return Ok(Err(no_transaction()));
+        };
+        let key = match transaction.refusal() {
+            Some(refusal) => Err(refusal),
+            None => asked.and_then(|asked| asked.for_ending(began, &mut transaction)),
+        };
+        Ok(match (ending, key) {
+            (Ending::Commit, Ok(key)) => {
+                let commit = transaction.commit_interactive(key.as_deref());
+                socket.while_open(Box::pin(commit)).await?.map(|()| replies.close(COMMITTED))
+            }
+            (Ending::Prepare, Ok(key)) => {
+                let prepare = transaction.prepare_interactive(key.as_deref());
                 socket.while_open(Box::pin(prepare)).await?.map(Replies::prepared)
             }
-            (Command::Commit, None) => socket
-                .while_open(Box::pin(transaction.commit_interactive(None)))
-                .await?
-                .map(|()| replies.close(COMMITTED)),
-            (ending, refusal) => {
+            (ending, key) => {
                 transaction.abort().await;
-                if let (Command::Commit, Some(refusal)) = (ending, refusal) {
-                    socket.send(replies.error(&refusal));
+                match (ending, key) {
+                    (Ending::Prepare, Err(refusal)) => return Ok(Err(refusal)),
+                    (Ending::Commit, Err(refusal)) => socket.send(replies.error(&refusal)),
+                    _ => {}
                 }
                 Ok(replies.close(ABORTED))
             }

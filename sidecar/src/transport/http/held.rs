@@ -5,18 +5,21 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use graphql_tx_engine::{Code, Error, Request};
+use graphql_tx_engine::{Code, Error};
 use parking_lot::Mutex;
 use serde_json::json;
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::task::task_tracker::TaskTrackerToken;
+use uuid::Uuid;
 
 use super::peers;
 use crate::caller::Caller;
 use crate::endpoint::Endpoint;
-use crate::transaction::{SavepointCommand, Transaction};
+use crate::transaction::Transaction;
+use crate::transport::command::{Command, Ending, Step};
+use crate::transport::safeguards::Safeguards;
 
-/// Counts those that failed and wait only to tell their client so.
+/// Includes the transactions that have been rolled back, and are only remembered.
 const MAX_TRANSACTIONS: usize = 10_000;
 const MAX_WAITING_REQUESTS: usize = 1024;
 /// How long a transaction that was rolled back is remembered, so that its client can learn why.
@@ -30,18 +33,23 @@ struct Handle {
     requests: mpsc::Sender<Envelope>,
 }
 
-struct Envelope {
-    command: Command,
-    caller: Caller,
-    reply: oneshot::Sender<Result<String, Error>>,
+/// Forgets a transaction when its task ends, even by a panic.
+struct Entry {
+    transactions: Arc<HeldTransactions>,
+    id: String,
 }
 
-pub enum Command {
-    Execute(Result<Request, Error>),
-    Savepoint(SavepointCommand, String),
-    Prepare { idempotency_key: Option<String> },
-    Commit,
-    Abort,
+impl Drop for Entry {
+    fn drop(&mut self) {
+        self.transactions.0.lock().remove(&self.id);
+    }
+}
+
+struct Envelope {
+    command: Command,
+    asked: Result<Safeguards, Error>,
+    caller: Caller,
+    reply: oneshot::Sender<Result<String, Error>>,
 }
 
 pub fn unknown() -> Error {
@@ -58,23 +66,36 @@ impl HeldTransactions {
     }
 
     /// Returns the transaction's id.
-    pub fn hold(self: &Arc<Self>, endpoint: &Endpoint, caller: &Caller, transaction: Transaction) -> String {
+    pub fn hold(
+        self: &Arc<Self>,
+        endpoint: &Endpoint,
+        caller: &Caller,
+        transaction: Transaction,
+        began: Safeguards,
+    ) -> String {
         let id = peers::new_id(endpoint.advertised, caller);
-        // The last place is for the failure that an overflow causes.
+        // The extra slot takes the error that dooms the transaction when too many requests are waiting.
         let (requests, inbox) = mpsc::channel(MAX_WAITING_REQUESTS + 1);
         self.0.lock().insert(id.clone(), Handle { identity: caller.fingerprint(), requests });
-        let (transactions, held_id, working) = (self.clone(), id.clone(), endpoint.shutdown.work.token());
+        let entry = Entry { transactions: self.clone(), id: id.clone() };
+        let (began, working) = (began.with_id(id.clone()), endpoint.shutdown.work.token());
         tokio::spawn(async move {
-            serve(transaction, inbox, working).await;
-            transactions.0.lock().remove(&held_id);
+            let _entry = entry;
+            serve(transaction, &began, inbox, working).await;
         });
         id
     }
 
     /// Returns JSON: the data of an execute, and the whole response to any other command.
-    pub async fn send(&self, id: &str, caller: &Caller, command: Command) -> Result<String, Error> {
+    pub async fn send(
+        &self,
+        id: &str,
+        caller: &Caller,
+        command: Command,
+        asked: Result<Safeguards, Error>,
+    ) -> Result<String, Error> {
         let (reply, answer) = oneshot::channel();
-        self.enqueue(id, Envelope { command, caller: caller.clone(), reply })?;
+        self.enqueue(id, Envelope { command, asked, caller: caller.clone(), reply })?;
         answer.await.map_err(|_| unknown())?
     }
 
@@ -87,15 +108,20 @@ impl HeldTransactions {
         }
         let message = format!("{MAX_WAITING_REQUESTS} requests are waiting in this transaction");
         let error = Error::new(Code::LimitExceeded, message);
-        // Like any failure it dooms the transaction, or a commit could save half of the work.
-        _ = handle.requests.try_send(Envelope { command: Command::Execute(Err(error.clone())), ..envelope });
+        // Like any failure, the refusal dooms the transaction, or a commit could save half of the work.
+        _ = handle.requests.try_send(Envelope { command: Command::failed(error.clone()), ..envelope });
         Err(error)
     }
 }
 
-async fn serve(mut transaction: Transaction, mut inbox: mpsc::Receiver<Envelope>, working: TaskTrackerToken) {
+async fn serve(
+    mut transaction: Transaction,
+    began: &Safeguards,
+    mut inbox: mpsc::Receiver<Envelope>,
+    working: TaskTrackerToken,
+) {
     let mut working = Some(working);
-    // There is no socket to push an alarm to, so the next request gets it.
+    // Why the transaction was rolled back between two requests. The next request is told.
     let mut unreported = None;
     loop {
         if transaction.is_rolled_back() {
@@ -111,15 +137,22 @@ async fn serve(mut transaction: Transaction, mut inbox: mpsc::Receiver<Envelope>
             }
             () = tokio::time::sleep(REMEMBERED_FOR), if transaction.is_rolled_back() => return,
         };
-        let Envelope { command, caller, mut reply } = envelope;
+        let Envelope { command, asked, caller, mut reply } = envelope;
         transaction.renew(&caller);
+        let step = match command {
+            Command::Step(step) => step.admitted(asked, began, &mut transaction),
+            Command::End(ending) => {
+                let result = end(transaction, ending, asked, began).await;
+                _ = reply.send(result.map_err(|error| unreported.unwrap_or(error)));
+                return;
+            }
+        };
         let step = async {
-            match &command {
-                Command::Execute(request) => Some(transaction.execute(request.as_ref()).await),
-                Command::Savepoint(command, name) => Some(
-                    transaction.savepoint(*command, name).await.map(|()| json!({"name": name}).to_string()),
-                ),
-                Command::Commit | Command::Abort | Command::Prepare { .. } => None,
+            match &step {
+                Step::Execute(request) => transaction.execute(request.as_ref()).await,
+                Step::Savepoint(command, name) => {
+                    transaction.savepoint(*command, name).await.map(|()| json!({"name": name}).to_string())
+                }
             }
         };
         let result = tokio::select! {
@@ -128,27 +161,36 @@ async fn serve(mut transaction: Transaction, mut inbox: mpsc::Receiver<Envelope>
             // The client has gone in the middle of a statement. Dropping the transaction rolls it back.
             () = reply.closed() => return,
         };
-        let Some(result) = result else {
-            _ = reply.send(end(transaction, command).await.map_err(|error| unreported.unwrap_or(error)));
-            return;
-        };
         _ = reply.send(result.map_err(|error| unreported.take().unwrap_or(error)));
     }
 }
 
-async fn end(transaction: Transaction, command: Command) -> Result<String, Error> {
-    let body = match command {
-        Command::Commit => {
-            transaction.commit_interactive(None).await.map(|()| json!({"outcome": "committed"}))?
+async fn end(
+    mut transaction: Transaction,
+    ending: Ending,
+    asked: Result<Safeguards, Error>,
+    began: &Safeguards,
+) -> Result<String, Error> {
+    let key = asked.and_then(|asked| asked.for_ending(began, &mut transaction));
+    match (ending, key) {
+        (Ending::Commit, Ok(key)) => transaction
+            .commit_interactive(key.as_deref())
+            .await
+            .map(|()| json!({"outcome": "committed"}).to_string()),
+        (Ending::Prepare, Ok(key)) => {
+            transaction.prepare_interactive(key.as_deref()).await.map(prepared_body)
         }
-        Command::Prepare { idempotency_key } => {
-            let id = transaction.prepare_interactive(idempotency_key.as_deref()).await?;
-            json!({"outcome": "prepared", "transaction_id": id})
+        (Ending::Commit | Ending::Prepare, Err(refusal)) => {
+            transaction.roll_back(refusal.clone()).await;
+            Err(refusal)
         }
-        _ => {
+        (Ending::Abort, _) => {
             transaction.abort().await;
-            json!({"outcome": "aborted"})
+            Ok(json!({"outcome": "aborted"}).to_string())
         }
-    };
-    Ok(body.to_string())
+    }
+}
+
+pub fn prepared_body(id: Uuid) -> String {
+    json!({"outcome": "prepared", "transaction_id": id}).to_string()
 }

@@ -4,22 +4,20 @@ mod held;
 mod peers;
 pub mod transactions;
 
-use std::collections::HashMap;
-
-use axum::extract::{Query, Request as HttpRequest, State};
+use axum::extract::{Request as HttpRequest, State};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use graphql_tx_engine::{Code, Error, OperationKind, PlannedRequest, Request};
 use serde_json::{Map, Value};
 
-use self::held::Command;
 pub use self::held::HeldTransactions;
 use super::AppState;
-use super::request::{isolation_header, parse_json, read_body};
+use super::command::{Command, Step};
+use super::request::{parse_json, query_parameters, read_body};
 use super::response::{error_body, json, status_of};
+use super::safeguards::{Safeguards, TRANSACTION_ID};
 use crate::caller::Caller;
-use crate::identity::header_text;
 use crate::transaction::one_request::{Extras, OneRequest, data_response};
 
 const GRAPHQL_RESPONSE: &str = "application/graphql-response+json; charset=utf-8";
@@ -27,15 +25,25 @@ const GRAPHQL_RESPONSE: &str = "application/graphql-response+json; charset=utf-8
 const MAX_BATCH_RESPONSE_BYTES: usize = 256 * 1024 * 1024;
 
 /// What came in one HTTP request.
+#[expect(clippy::large_enum_variant, reason = "a single request is the usual case, and is not worth a box")]
 enum Incoming {
-    Single(Result<Request, Error>),
+    Single(Item),
     Batch(Vec<Value>),
+}
+
+/// One GraphQL request, with the safeguards in its own JSON.
+type Item = Result<(Request, Safeguards), Error>;
+
+fn read_item(json: Value) -> Item {
+    let asked = Safeguards::from_json(&json)?;
+    Ok((Request::from_json(json)?, asked))
 }
 
 pub async fn graphql(State(state): State<AppState>, request: HttpRequest) -> Response {
     let (head, body) = request.into_parts();
     let body = read_body(body, &state.endpoint).await;
-    let transaction_id = head.headers.get("x-transaction-id").map(|id| id.to_str().unwrap_or_default());
+    let _working = state.endpoint.shutdown.work.token();
+    let transaction_id = head.headers.get(TRANSACTION_ID).map(|id| id.to_str().unwrap_or_default());
     if let Some(response) = peers::forward_if_elsewhere(&state.endpoint, transaction_id, &head, &body).await {
         return body.and(response).unwrap_or_else(|error| respond(&head.headers, Err(error), None));
     }
@@ -46,9 +54,9 @@ pub async fn graphql(State(state): State<AppState>, request: HttpRequest) -> Res
     };
     let incoming = match incoming {
         Ok(Value::Array(batch)) => Incoming::Batch(batch),
-        single => Incoming::Single(single.and_then(Request::from_json)),
+        single => Incoming::Single(single.and_then(read_item)),
     };
-    // Hasura answers everything with 200. What is not even a GraphQL request gets a status that says so.
+    // As in Hasura, a GraphQL error comes with 200. Only a body that is no GraphQL request gets another status.
     let status = match &incoming {
         Incoming::Single(Err(error)) if error.code == Code::LimitExceeded => {
             Some(StatusCode::PAYLOAD_TOO_LARGE)
@@ -61,7 +69,9 @@ pub async fn graphql(State(state): State<AppState>, request: HttpRequest) -> Res
         Err(error) => return respond(&head.headers, Err(error), None),
     };
     match incoming {
-        Incoming::Single(Ok(request)) if head.method != Method::POST && exchange.is_mutation(&request) => {
+        Incoming::Single(Ok((request, _)))
+            if head.method != Method::POST && exchange.is_mutation(&request) =>
+        {
             let error = Error::new(Code::NotSupported, "a mutation must be sent with POST");
             let refused = exchange.answer(Err(error), 0).await;
             let response = respond(&head.headers, refused, Some(StatusCode::METHOD_NOT_ALLOWED));
@@ -106,7 +116,7 @@ impl Exchange<'_> {
                 );
                 Err(Error::new(Code::LimitExceeded, message))
             } else {
-                Request::from_json(request)
+                read_item(request)
             };
             let response = self.answer(request, index).await.unwrap_or_else(|error| error_body(&error));
             responses.extend([if index == 0 { "" } else { "," }, &response]);
@@ -115,18 +125,22 @@ impl Exchange<'_> {
     }
 
     /// Every refusal comes through here too, so that it dooms the HTTP transaction that it belongs to.
-    async fn answer(&self, request: Result<Request, Error>, index: usize) -> Result<String, Error> {
+    async fn answer(&self, item: Item, index: usize) -> Result<String, Error> {
+        let in_head = Safeguards::from_head(self.head);
         if let Some(id) = self.transaction_id {
-            let data = self.state.held.send(id, &self.caller, Command::Execute(request)).await?;
-            return Ok(data_response(&data));
+            let (request, in_item) = match item {
+                Ok((request, in_item)) => (Ok(request), in_item),
+                Err(error) => (Err(error), Safeguards::default()),
+            };
+            let (command, asked) =
+                (Command::Step(Step::Execute(request)), in_head.and_then(|it| it.and(in_item)));
+            return Ok(data_response(&self.state.held.send(id, &self.caller, command, asked).await?));
         }
-        let headers = &self.head.headers;
-        let extras = Extras {
-            idempotency_key: header_text(headers, "idempotency-key")?,
-            isolation: isolation_header(headers)?,
-            index,
-        };
-        let request = request?;
+        let (in_head, (request, in_item)) = (in_head?, item?);
+        // A key in the head is shared by the whole batch, so each request gets its own part of it.
+        let index = if in_head.idempotency_key().is_some() { index } else { 0 };
+        let asked = in_head.and(in_item)?;
+        let extras = Extras { index, ..asked.for_one_request()? };
         let planned = self.caller.plan(&request)?;
         let manager = &self.state.endpoint.transactions;
         OneRequest { manager, caller: &self.caller, request: &request, extras }.respond(&planned).await
@@ -134,8 +148,6 @@ impl Exchange<'_> {
 }
 
 fn from_query_string(head: &Parts) -> Result<Value, Error> {
-    let Query(parameters) = Query::<HashMap<String, String>>::try_from_uri(&head.uri)
-        .map_err(|_| Error::new(Code::ParseFailed, "the query string cannot be read"))?;
     let field = |(name, text): (String, String)| {
         let value = match name.as_str() {
             "variables" | "extensions" if text.is_empty() => Value::Null,
@@ -144,7 +156,7 @@ fn from_query_string(head: &Parts) -> Result<Value, Error> {
         };
         Ok((name, value))
     };
-    parameters.into_iter().map(field).collect::<Result<Map<_, _>, _>>().map(Value::Object)
+    query_parameters(head)?.into_iter().map(field).collect::<Result<Map<_, _>, _>>().map(Value::Object)
 }
 
 /// A client that accepts GraphQL's own media type expects a failure to show in the status too.

@@ -22,7 +22,7 @@ use crate::outbound;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const FORWARDED: HeaderName = HeaderName::from_static("x-graphql-tx-forwarded");
-/// These concern the hop from the client to us. Its origin has been checked here.
+/// Headers that describe the client's own connection, and `Origin`, which this replica has checked.
 const NOT_FORWARDED: [HeaderName; 7] = [
     header::HOST,
     header::CONNECTION,
@@ -35,7 +35,7 @@ const NOT_FORWARDED: [HeaderName; 7] = [
 
 /// `<random>` alone, or `<random>.<address>.<signature>` among replicas.
 pub fn new_id(advertised: Option<SocketAddr>, caller: &Caller) -> String {
-    // Drawn from a cryptographic generator, and unrelated to the id in the logs.
+    // The random part comes from a cryptographic generator, and is unrelated to the transaction's id in the logs.
     let random = Uuid::new_v4().simple().to_string();
     let Some((address, secret)) = advertised.zip(caller.generation.secrets.peer.as_deref()) else {
         return random;
@@ -56,9 +56,10 @@ pub async fn forward_if_elsewhere(
     if Some(holder) == endpoint.advertised || head.headers.contains_key(FORWARDED) {
         return None;
     }
-    // A body that could not be read goes on as an empty one, which fails there and so dooms the transaction.
-    let patience = generation.settings.transactions.max_duration.get() + CONNECT_TIMEOUT;
-    Some(forward(holder, head, body.clone().unwrap_or_default(), patience).await)
+    // In place of a body that could not be read, the holder gets one that is no JSON and dooms the transaction.
+    let body = body.clone().unwrap_or(Bytes::from_static(b"unreadable"));
+    let timeout = generation.settings.transactions.max_duration.get() + CONNECT_TIMEOUT;
+    Some(forward(holder, head, body, timeout).await)
 }
 
 fn holder(id: &str, secret: &str) -> Option<SocketAddr> {
@@ -71,14 +72,14 @@ async fn forward(
     holder: SocketAddr,
     head: &Parts,
     body: Bytes,
-    patience: Duration,
+    timeout: Duration,
 ) -> Result<Response, Error> {
     let mut headers = head.headers.clone();
     for name in NOT_FORWARDED {
         headers.remove(name);
     }
     let path = head.uri.path_and_query().map_or("/", |path| path.as_str());
-    let request = client()?.request(head.method.clone(), format!("http://{holder}{path}")).timeout(patience);
+    let request = client()?.request(head.method.clone(), format!("http://{holder}{path}")).timeout(timeout);
     let lost = |error: reqwest::Error| match error.is_connect() {
         true => unknown(),
         // The request may have been carried out, and it may have been the commit.
@@ -90,7 +91,7 @@ async fn forward(
     Ok((response.status(), content_type, Body::from(response.bytes().await.map_err(lost)?)).into_response())
 }
 
-/// Keeps no connections, because only a failure to connect proves that a replica is gone and got nothing.
+/// This client reuses no connection, because only a failure to connect proves that a replica is gone and got nothing.
 fn client() -> Result<&'static reqwest::Client, Error> {
     static CLIENT: LazyLock<Result<reqwest::Client, String>> = LazyLock::new(|| {
         // Replicas speak plain HTTP, so no root is needed.

@@ -10,15 +10,17 @@ use serde_json::{Value, json};
 use super::printer;
 use crate::telemetry::metrics;
 use crate::transport::request::parse_json;
+use crate::transport::safeguards::Safeguards;
+use crate::transport::server::CLIENT_TIMEOUT;
 
 pub const ACKNOWLEDGED: &str = r#"{"type":"connection_ack"}"#;
 const MAX_ID_BYTES: usize = 1024;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Protocol {
-    /// Of the npm package graphql-ws.
+    /// `graphql-transport-ws`, which the npm package graphql-ws speaks.
     Current,
-    /// Of the npm package subscriptions-transport-ws.
+    /// `graphql-ws`, which the npm package subscriptions-transport-ws speaks.
     Legacy,
 }
 
@@ -26,11 +28,12 @@ pub enum Protocol {
 pub type Id = Arc<str>;
 
 pub enum Command {
-    Init(Value),
-    /// With the size of its message.
+    Init(Value, Result<Safeguards, Error>),
     Start {
         id: Id,
         payload: Value,
+        asked: Result<Safeguards, Error>,
+        /// The size of the message.
         bytes: usize,
     },
     Stop(Id),
@@ -44,9 +47,9 @@ impl Protocol {
     pub const CURRENT: &str = "graphql-transport-ws";
     pub const LEGACY: &str = "graphql-ws";
 
-    /// The older protocol has no such deadline, so its clients may not expect one.
-    pub(super) fn init_patience(self) -> Duration {
-        Duration::from_secs(if self == Self::Current { 5 } else { 60 })
+    /// How long to wait for `connection_init`. The older protocol sets no deadline, so its clients get longer.
+    pub(super) fn init_timeout(self) -> Duration {
+        if self == Self::Current { Duration::from_secs(5) } else { CLIENT_TIMEOUT }
     }
 
     pub(super) fn read(self, message: Result<Bytes, Error>) -> Command {
@@ -64,9 +67,14 @@ impl Protocol {
         };
         let id = fields.get("id").filter(is_id).map(Value::to_string).filter(|id| id.len() <= MAX_ID_BYTES);
         let id = id.map(Id::from);
+        let fields = Value::Object(fields);
+        let asked = || Safeguards::from_json(&fields)?.and(Safeguards::from_json(&payload)?);
         let is_object = payload.is_object() || payload.is_null();
         let fault = match (self, fields.get("type").and_then(Value::as_str).unwrap_or_default()) {
-            (_, "connection_init") if is_object => return Command::Init(payload),
+            (_, "connection_init") if is_object => {
+                let asked = asked();
+                return Command::Init(payload, asked);
+            }
             (Self::Current, "ping") if is_object => return Command::Ping(payload),
             (Self::Current, "pong") => return Command::Pong,
             (Self::Legacy, "connection_terminate") => return Command::Terminate,
@@ -78,7 +86,7 @@ impl Protocol {
                 Some(id) if fields["type"] == "complete" || fields["type"] == "stop" => {
                     return Command::Stop(id);
                 }
-                Some(id) => return Command::Start { id, payload, bytes },
+                Some(id) => return Command::Start { id, asked: asked(), payload, bytes },
                 None => {
                     malformed(&format!("the message needs an id: a string of up to {MAX_ID_BYTES} bytes"))
                 }
@@ -105,7 +113,7 @@ impl Protocol {
         if self == Self::Current { r#"{"type":"next","id":"# } else { r#"{"type":"data","id":"# }
     }
 
-    /// It ends the operation, and no `complete` follows.
+    /// An error ends the operation, and no `complete` follows.
     pub(super) fn error(self, id: &Id, error: &Error) -> String {
         metrics::count_error(error.code);
         let payload = if self == Self::Current { json!([error.to_json()]) } else { error.to_json() };

@@ -11,16 +11,16 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use axum::extract::ws::{CloseCode, close_code};
-use axum::http::HeaderMap;
 use graphql_tx_engine::{Code, Error};
 pub use messages::Protocol;
 use messages::{Command, Id};
 use operations::{Event, Operations};
-use serde_json::Value;
 use tokio::time::{Instant, sleep};
 
-use super::init::with_overrides;
+use super::init::with_payload_headers;
 use super::lease;
+use super::request::Head;
+use super::safeguards::Safeguards;
 use super::socket::{Closed, Socket};
 use crate::endpoint::Endpoint;
 use crate::live::Subscriber;
@@ -36,6 +36,8 @@ struct Session {
     endpoint: Arc<Endpoint>,
     protocol: Protocol,
     operations: Operations,
+    /// What the upgrade and `connection_init` asked for. It applies to every operation.
+    safeguards: Safeguards,
 }
 
 /// Why the socket closes.
@@ -44,28 +46,28 @@ struct Ending {
     reason: String,
 }
 
-pub async fn serve(socket: Socket, endpoint: Arc<Endpoint>, upgrade_headers: HeaderMap, protocol: Protocol) {
+pub async fn serve(socket: Socket, endpoint: Arc<Endpoint>, upgrade: Head, protocol: Protocol) {
     // Holds a shutdown back until the client has been told of it.
     let _working = endpoint.shutdown.work.token();
     let operations = Operations::new(endpoint.transactions.clone());
-    let mut session = Session { socket, endpoint, protocol, operations };
-    // What runs only once is boxed, or every idle socket would carry its size.
-    let Ending { code, reason } = match Box::pin(session.greet(upgrade_headers)).await {
+    let mut session = Session { socket, endpoint, protocol, operations, safeguards: Safeguards::default() };
+    // The futures that run only once are boxed, or every idle socket would keep memory for them.
+    let Ending { code, reason } = match Box::pin(session.initialise(upgrade)).await {
         Ok(subscriber) => session.run(&subscriber).await,
         Err(ending) => ending,
     };
-    // Before anything that could wait: this is what rolls back for a lost client.
+    // Dropping the operations rolls them back. That comes before the close, which may wait for the client.
     drop(session.operations);
     Box::pin(lease::close(session.socket, &session.endpoint, code, &reason)).await;
 }
 
 impl Session {
     /// Reads up to `connection_init`, and answers it.
-    async fn greet(&mut self, upgrade_headers: HeaderMap) -> Result<Arc<Subscriber>, Ending> {
-        let deadline = Instant::now() + self.protocol.init_patience();
-        let payload = loop {
+    async fn initialise(&mut self, upgrade: Head) -> Result<Arc<Subscriber>, Ending> {
+        let deadline = Instant::now() + self.protocol.init_timeout();
+        let (payload, asked) = loop {
             let message = tokio::select! {
-                // If we are the ones who are late, a message that is already there wins over the deadline.
+                // When the sidecar is busy, a message that came in time must still win over the deadline.
                 biased;
                 error = lease::end(&self.endpoint, None) => return Err(self.dismiss(&error)),
                 message = self.socket.next() => message,
@@ -74,24 +76,22 @@ impl Session {
                 }
             };
             match self.protocol.read(message.map_err(|closed| self.lost(closed))?) {
-                Command::Init(payload) => break payload,
+                Command::Init(payload, asked) => break (payload, asked),
                 Command::Start { id, .. } => {
                     let error = Error::new(Code::AccessDenied, "send connection_init first");
                     self.violation(Some(&id), &error, Ending::new(UNAUTHORIZED, "Unauthorized"))?;
                 }
-                other => self.obey(other)?,
+                other => self.handle(other)?,
             }
         };
-        let identify = async {
-            let overrides = match &payload["headers"] {
-                Value::Null => None,
-                Value::Object(headers) => Some(headers),
-                _ => return Err(Error::new(Code::InvalidHeaders, "\"headers\" must be an object")),
-            };
-            self.endpoint.identify(&with_overrides(&upgrade_headers, overrides)?).await
-        };
+        let identify =
+            async { self.endpoint.identify(&with_payload_headers(&upgrade.headers, &payload)?).await };
         let caller = self.socket.while_open(identify).await.map_err(|closed| self.lost(closed))?;
         let caller = caller.map_err(|error| self.dismiss(&error))?;
+        let asked = upgrade.safeguards.and_then(|in_upgrade| in_upgrade.and(asked?));
+        let asked = asked.and_then(|asked| asked.for_one_request().map(drop).map(|()| asked));
+        // Unlike 4403, this code stops a client from connecting again with the same request.
+        self.safeguards = asked.map_err(|error| Ending { code: BAD_REQUEST, ..self.dismiss(&error) })?;
         self.socket.send(messages::ACKNOWLEDGED);
         if self.protocol == Protocol::Legacy {
             self.socket.send(self.protocol.keep_alive());
@@ -125,27 +125,30 @@ impl Session {
                 }
                 command = poll_fn(|context| self.poll_command(context)) => command,
             };
-            let obeyed = match (command, &ended) {
+            let handled = match (command, &ended) {
                 (Err(closed), _) => Err(self.lost(closed)),
                 (Ok(None), _) => Ok(()),
-                (Ok(Some(Command::Start { id, payload, bytes })), ended) => {
-                    let request = ended.clone().map_or_else(|| messages::request(payload), Err);
+                (Ok(Some(Command::Start { id, payload, asked, bytes })), ended) => {
+                    let read = || Ok((messages::request(payload)?, self.safeguards.clone().and(asked?)?));
+                    let request = ended.clone().map_or_else(read, Err);
                     self.make_way_for(&id).map(|is_free| {
-                        let start = |request| self.operations.start(id.clone(), subscriber, request, bytes);
+                        let start = |(request, asked)| {
+                            self.operations.start(id.clone(), subscriber, request, asked, bytes)
+                        };
                         if is_free && let Err(error) = request.and_then(start) {
                             self.socket.send(self.protocol.error(&id, &error));
                         }
                     })
                 }
-                (Ok(Some(other)), _) => self.obey(other),
+                (Ok(Some(other)), _) => self.handle(other),
             };
-            if let Err(ending) = obeyed {
+            if let Err(ending) = handled {
                 return ending;
             }
         }
     }
 
-    /// Sends one result, or reads one command. Results wait where they are while the client is not reading.
+    /// Sends one result, or reads one command. No result is taken from an operation while the client is not reading.
     fn poll_command(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<Command>, Closed>> {
         loop {
             let had_room = self.socket.has_room();
@@ -184,8 +187,8 @@ impl Session {
         Ok(false)
     }
 
-    /// For the commands that start nothing.
-    fn obey(&mut self, command: Command) -> Result<(), Ending> {
+    /// Handles every command that starts no operation.
+    fn handle(&mut self, command: Command) -> Result<(), Ending> {
         match command {
             Command::Stop(id) => {
                 if self.operations.stop(&id) && self.protocol == Protocol::Legacy {
@@ -195,7 +198,7 @@ impl Session {
             Command::Ping(payload) => self.socket.send(messages::pong(payload)),
             Command::Pong | Command::Start { .. } => {}
             Command::Terminate => return Err(Ending::new(close_code::NORMAL, "")),
-            Command::Init(_) => {
+            Command::Init(..) => {
                 let reason = "Too many initialisation requests";
                 self.violation(
                     None,
@@ -220,7 +223,8 @@ impl Session {
         Ok(())
     }
 
-    /// No operation gets an error of its own, because its client would then not start it again on a new socket.
+    /// Ends the whole socket with an error. Its operations get none, because a client that reconnects
+    /// starts again only those that have not failed.
     fn dismiss(&mut self, error: &Error) -> Ending {
         if self.protocol == Protocol::Legacy {
             self.socket.send(messages::connection_error(error));

@@ -14,10 +14,11 @@ use super::messages::Id;
 use crate::caller::Caller;
 use crate::live::{Subscriber, Subscription};
 use crate::transaction::TransactionManager;
-use crate::transaction::one_request::{Extras, OneRequest};
+use crate::transaction::one_request::OneRequest;
 use crate::transport::response::error_body;
+use crate::transport::safeguards::Safeguards;
 
-/// This also bounds the responses that wait for a client that is not reading.
+/// How many queries of one socket run at once. It also bounds the responses that wait for a client that is not reading.
 const CONCURRENT_QUERIES: usize = 8;
 /// The messages that started the running operations may take this much, beyond one of the largest size.
 const HELD_BYTES: usize = 32 * 1024 * 1024;
@@ -72,6 +73,7 @@ impl Operations {
         id: Id,
         subscriber: &Arc<Subscriber>,
         request: Request,
+        asked: Safeguards,
         bytes: usize,
     ) -> Result<(), Error> {
         let caller = subscriber.caller();
@@ -80,7 +82,10 @@ impl Operations {
         let mut running = Running { bytes, subscription: None };
         let kind =
             if let PlannedRequest::Single(operation) = &planned { Some(operation.kind()) } else { None };
-        if kind == Some(OperationKind::Subscription) {
+        if let PlannedRequest::Single(operation) = &planned
+            && kind == Some(OperationKind::Subscription)
+        {
+            asked.for_subscription(operation)?;
             let (results, handle) = abortable(Subscription::start(subscriber.clone(), request));
             let id = id.clone();
             self.subscriptions.push(
@@ -92,7 +97,10 @@ impl Operations {
         } else {
             let queue =
                 if kind == Some(OperationKind::Query) { &mut self.queries } else { &mut self.mutations };
-            queue.0.push_back((id.clone(), respond(self.manager.clone(), caller, request, planned).boxed()));
+            queue.0.push_back((
+                id.clone(),
+                respond(self.manager.clone(), caller, request, asked, planned).boxed(),
+            ));
         }
         self.held_bytes += bytes;
         self.running.insert(id, running);
@@ -114,7 +122,7 @@ impl Operations {
         Err(Error::new(Code::LimitExceeded, message))
     }
 
-    /// Says whether it was running. A mutation that has not yet sent its COMMIT is rolled back.
+    /// Returns whether the operation was running. A mutation that has not yet sent its COMMIT is rolled back.
     pub fn stop(&mut self, id: &Id) -> bool {
         let Some(running) = self.forget(id) else { return false };
         match running.subscription {
@@ -168,15 +176,16 @@ impl Queue {
     }
 }
 
-/// Runs in a task of its own, so that a transaction never holds its locks while waiting for a slow reader.
+/// The request runs in a task of its own, so that a transaction never holds its locks while waiting for a slow reader.
 async fn respond(
     manager: Arc<TransactionManager>,
     caller: Caller,
     request: Request,
+    asked: Safeguards,
     planned: PlannedRequest,
 ) -> String {
     let task = AbortOnDropHandle::new(tokio::spawn(async move {
-        OneRequest { manager: &manager, caller: &caller, request: &request, extras: Extras::default() }
+        OneRequest { manager: &manager, caller: &caller, request: &request, extras: asked.for_one_request()? }
             .respond(&planned)
             .await
     }));

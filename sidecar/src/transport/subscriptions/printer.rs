@@ -65,13 +65,13 @@ pub fn print(document: &Value) -> Result<String, Error> {
     Ok(text)
 }
 
-/// It recurses no deeper than the JSON that it was given, whose depth is bounded.
+/// The recursion is bounded by the depth of the JSON, which the parser limits.
 fn write(node: &Value, text: &mut String) -> Result<(), String> {
     let kind = node["kind"].as_str().ok_or("a node is missing, or has no kind")?;
     if let ("StringValue", value @ Value::String(_)) | ("BooleanValue", value @ Value::Bool(_)) =
         (kind, &node["value"])
     {
-        // GraphQL reads these as JSON writes them.
+        // These values have the same syntax in GraphQL as in JSON.
         text.extend([&value.to_string(), " "]);
         return Ok(());
     }
