@@ -75,3 +75,5 @@ pub fn add_entry(id: i32) -> String {
 
 /// Fails only when the transaction ends.
 pub const ENTRY_OF_NO_ACCOUNT: &str = "mutation { insert_entry_one(object: {id: 9, account_id: 99}) { id } }";
+
+pub const SESSION: &str = "{ session { pid role variables isolation leak } }";

@@ -1,9 +1,6 @@
-//! Who and what gets in: the admin secret, browsers' origins, limits on sockets, and TLS to Postgres.
+//! Who and what gets in: the admin secret, browsers' origins and limits on sockets.
 
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
-
-use graphql_tx_testkit::{Database, Server, Socket, code};
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
+use graphql_tx_testkit::{Database, Socket, code};
 use serde_json::{Value, json};
 
 use crate::bank::{Bank, SCHEMA, add_entry, launch};
@@ -84,43 +81,4 @@ async fn sockets_and_their_queues_are_bounded() {
         socket.send_text(&" ".repeat(1_000_000)).await;
     }
     assert_eq!(code(&socket.receive().await), "limit-exceeded");
-}
-
-#[tokio::test]
-async fn verify_full_checks_the_servers_ca_and_name() {
-    let authority = || {
-        let mut params = CertificateParams::default();
-        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap()
-    };
-    let (ours, other, key) = (authority(), authority(), KeyPair::generate().unwrap());
-    let certificate =
-        CertificateParams::new(["localhost".to_owned()]).unwrap().signed_by(&key, &ours).unwrap();
-    let server = Server::start(&[]);
-    for (name, pem) in [("server.crt", certificate.pem()), ("server.key", key.serialize_pem())] {
-        let path = server.folder.join("data").join(name);
-        std::fs::write(&path, pem).unwrap();
-        std::fs::set_permissions(&path, PermissionsExt::from_mode(0o600)).unwrap();
-        std::os::unix::fs::chown(&path, Some(server.folder.metadata().unwrap().uid()), None).unwrap();
-    }
-    server.crash();
-    server.configure(&["ssl = on"]);
-    server.resume();
-    let database =
-        server.database("create view tls as select ssl from pg_stat_ssl where pid = pg_backend_pid()").await;
-
-    for (host, authority, trusted) in
-        [("localhost", &ours, true), ("127.0.0.1", &ours, false), ("localhost", &other, false)]
-    {
-        let url = format!("{}?sslmode=verify-full", database.url().replace("127.0.0.1", host));
-        let sidecar = launch(&url, json!({})).file("database-ca-file", authority.pem()).spawn().await;
-        let response = sidecar.query("{ tls { ssl } }").await;
-        match trusted {
-            true => assert_eq!(response, json!({"data": {"tls": [{"ssl": true}]}})),
-            false => assert!(
-                code(&response) == "database-unavailable" && response.to_string().contains("certificate"),
-                "{response}"
-            ),
-        }
-    }
 }

@@ -3,65 +3,15 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
-use axum::http::{HeaderMap, StatusCode};
-use graphql_tx_testkit::{Database, code, eventually, free_port, run_on, serve};
+use graphql_tx_testkit::{Database, code, eventually, free_port, run_on};
 use serde_json::{Value, json};
 
 use crate::bank::{BINARY, launch};
 use crate::blog::{ADA, BLOG, Blog, SPEC_QUERY, as_ada, rule, spec_mutation};
+use crate::hook_server::{HookServer, Received};
 
 const OUTBOX: &str = "select count(*) from graphql_tx.outbox";
 const ARTICLE: &str = r#"mutation { insert_article_one(object: {title: "c"}) { title } }"#;
-
-#[derive(Clone)]
-struct Received {
-    headers: HeaderMap,
-    text: String,
-    body: Value,
-}
-
-struct HookServer {
-    url: String,
-    received: Arc<Mutex<Vec<Received>>>,
-}
-
-impl HookServer {
-    async fn start<Reply>(answer: impl Fn(Value) -> Reply + Clone + Send + Sync + 'static) -> Self
-    where
-        Reply: Future<Output = (u16, String)> + Send,
-    {
-        let received = Arc::<Mutex<Vec<Received>>>::default();
-        let calls = received.clone();
-        let handler = move |headers: HeaderMap, text: String| async move {
-            let body: Value = serde_json::from_str(&text).expect("a hook gets JSON");
-            calls.lock().expect("no handler panicked").push(Received { headers, text, body: body.clone() });
-            let (status, reply) = answer(body).await;
-            (StatusCode::from_u16(status).expect("a status"), reply)
-        };
-        let address = serve(axum::Router::new().fallback(handler)).await;
-        Self { url: format!("http://{address}/hook"), received }
-    }
-
-    async fn accepting() -> Self {
-        Self::start(|_| async { (204, String::new()) }).await
-    }
-
-    fn hook(&self, table: &str, operation: &str, when: &str) -> Value {
-        json!({"table": table, "operation": operation, "when": when, "url": self.url, "timeout": "60s"})
-    }
-
-    fn received(&self) -> Vec<Received> {
-        self.received.lock().expect("no handler panicked").clone()
-    }
-
-    fn seen(&self, pointer: &str) -> Vec<Value> {
-        self.received().iter().map(|call| call.body.pointer(pointer).cloned().unwrap_or_default()).collect()
-    }
-
-    async fn wait_for_calls(&self, count: usize) {
-        eventually(&format!("{count} calls came"), async || self.received().len() >= count).await;
-    }
-}
 
 /// Each step takes the next number of one sequence, which no rollback undoes.
 const CLOCK: &str = "
@@ -325,7 +275,8 @@ async fn a_failing_event_becomes_a_dead_letter_that_can_be_retried_at_a_correcte
     let mut hook = broken.hook("article", "create", "after");
     hook["maxAttempts"] = 2.into();
     let database = Database::new(BLOG).await;
-    let launch = launch(&database.url(), json!({"hooks": [hook]})).file("revision-file", "broken");
+    let launch = launch(&database.url(), json!({"hooks": [hook], "hookGracePeriod": "1s"}))
+        .file("revision-file", "broken");
     let blog = Blog { sidecar: launch.start().await, database };
     blog.ada(ARTICLE).await;
     blog.sidecar.wait_for_metric(r#"graphql_tx_outbox_events{state="dead"}"#, 1).await;
@@ -339,7 +290,10 @@ async fn a_failing_event_becomes_a_dead_letter_that_can_be_retried_at_a_correcte
             .output()
             .contains(&format!("{id}  default   article  create     2         it answered 503"))
     );
-    launch.write("config", json!({"hooks": [mended.hook("article", "create", "after")]}));
+    launch.write(
+        "config",
+        json!({"hooks": [mended.hook("article", "create", "after")], "hookGracePeriod": "1s"}),
+    );
     launch.write("revision-file", "mended");
     eventually("the edit is in force", async || blog.sidecar.status().await["revision"] == "mended").await;
     assert_eq!(run(&["outbox", "retry", &id]).await.whole(), (Some(0), "retrying 1\n".to_owned()));

@@ -144,3 +144,35 @@ async fn a_cut_at_any_point_applies_each_transfer_exactly_once() {
     }
     assert_eq!(database.text(BALANCES).await, format!("{} {}", 100 - transfers, 100 + transfers));
 }
+
+#[tokio::test]
+async fn keys_do_not_make_unrelated_serializable_transactions_conflict() {
+    let bank = Bank::open(json!({})).await;
+    bank.sidecar.begin(json!({"idempotency_key": "first"})).await.commit().await;
+    // The planner then knows that the table is small, and would scan all of it.
+    bank.database.execute("analyze graphql_tx.idempotency_key").await;
+    let mut sockets = Vec::new();
+    for id in 1..=3 {
+        let mut socket =
+            bank.sidecar.begin(json!({"isolation": "serializable", "idempotency_key": id.to_string()})).await;
+        socket.data(&add_entry(id)).await;
+        sockets.push(socket);
+    }
+    for mut socket in sockets {
+        socket.commit().await;
+    }
+}
+
+#[tokio::test]
+async fn the_retention_of_a_prepared_key_starts_at_its_commit() {
+    let bank =
+        Bank::open(json!({"twoPhaseCommit": {"enabled": true}, "idempotency": {"retention": "3s"}})).await;
+    let mut socket = bank.sidecar.begin(json!({"idempotency_key": "k"})).await;
+    let id = socket.ask(json!({"type": "prepare"})).await["payload"]["transaction_id"].take();
+    let decided = bank.database.text("select now()").await;
+    assert_eq!(code(&bank.sidecar.query(&format!("commit(transactionId: {id})")).await), "");
+    let expiry = format!(
+        "select isfinite(expires_at), expires_at >= '{decided}'::timestamptz + '3s' from graphql_tx.idempotency_key"
+    );
+    assert_eq!(bank.database.text(&expiry).await, "t|t");
+}

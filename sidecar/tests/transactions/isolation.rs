@@ -101,3 +101,11 @@ async fn a_one_request_mutation_is_retried_within_its_bound() {
     }
     assert_eq!(bank.balances().await, "121 100");
 }
+
+#[tokio::test]
+async fn the_snapshot_is_taken_by_the_first_statement_and_not_by_init() {
+    let bank = Bank::open(json!({})).await;
+    let mut late = bank.sidecar.begin(json!({"isolation": "repeatable-read"})).await;
+    bank.sidecar.query(&deposit(1, 1)).await;
+    assert_eq!(late.data(&deposit(1, 1)).await["update_account_by_pk"]["balance"], 102);
+}

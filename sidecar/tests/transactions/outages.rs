@@ -82,3 +82,28 @@ async fn finds_the_new_primary_after_a_failover() {
     let response = with_both_hosts.query("{ account_by_pk(id: 2) { balance } }").await;
     assert_eq!(response["data"]["account_by_pk"]["balance"], 107);
 }
+
+#[tokio::test]
+async fn idle_links_that_a_nat_has_forgotten_cost_no_request() {
+    let (bank, link) = Bank::open_over_link(json!({"transactions": {"statementTimeout": "5m"}})).await;
+    for request in [ACCOUNTS.to_owned(), deposit(1, 1)] {
+        futures_util::future::join_all((0..8).map(|_| bank.sidecar.query(ACCOUNTS))).await;
+        // A NAT forgets only links that have been idle.
+        tokio::time::sleep(std::time::Duration::from_secs(2)).await;
+        link.forget_open_connections();
+        assert_eq!(code(&bank.sidecar.query(&request).await), "");
+    }
+}
+
+#[tokio::test]
+async fn a_read_that_an_administrator_ends_is_not_run_again() {
+    let bank = Bank::open(json!({})).await;
+    assert_eq!(code(&bank.sidecar.query(ACCOUNTS).await), "");
+    let mut locker = bank.database.connect().await;
+    locker.execute("begin; lock table account").await;
+    let waiting = "from pg_stat_activity where datname = current_database() and wait_event_type = 'Lock' and query ~ 'account'";
+    let (response, ()) = tokio::join!(bank.sidecar.query(ACCOUNTS), async {
+        bank.database.wait_for(&format!("select count(pg_terminate_backend(pid)) {waiting}"), "1").await;
+    });
+    assert_eq!(code(&response), "database-unavailable");
+}

@@ -52,3 +52,25 @@ async fn no_savepoint_undoes_a_deadline() {
     assert_eq!(code(&socket.receive().await), "transaction-timeout");
     assert_eq!(code(&ask(&mut socket, "rollback_to", "a").await), "transaction-aborted");
 }
+
+#[tokio::test]
+async fn a_savepoint_recovers_from_a_foreign_server_that_is_down() {
+    let foreign = format!(
+        "create extension postgres_fdw;
+         create server far foreign data wrapper postgres_fdw options (host '127.0.0.1', port '{}');
+         create user mapping for postgres server far; create foreign table remote (id int) server far",
+        graphql_tx_testkit::free_port()
+    );
+    let database = graphql_tx_testkit::Database::new(&format!("{} {foreign}", crate::bank::SCHEMA)).await;
+    let sidecar = crate::bank::launch(&database.url(), json!({})).start().await;
+    let mut socket = sidecar.begin(Value::Null).await;
+    socket.data(&add_entry(1)).await;
+    socket.ask(json!({"type": "savepoint", "payload": {"name": "a"}})).await;
+    assert_eq!(code(&socket.execute("{ remote { id } }").await), "database-unavailable");
+    assert_eq!(
+        socket.ask(json!({"type": "rollback_to", "payload": {"name": "a"}})).await["type"],
+        "rolled_back_to"
+    );
+    socket.commit().await;
+    assert_eq!(database.text(crate::bank::ENTRIES).await, "1");
+}
