@@ -19,7 +19,7 @@ RUN --mount=type=cache,target=/usr/local/cargo/registry --mount=type=cache,targe
     cargo build --locked --release --package graphql-tx --package graphql-tx-operator \
     && cp target/release/graphql-tx target/release/graphql-tx-operator /
 
-# It has glibc and the public CAs, and no shell.
+# It has glibc, OpenSSL and the public CAs, and no shell.
 FROM gcr.io/distroless/cc-debian12 AS base
 USER 65532:65532
 

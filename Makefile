@@ -22,7 +22,8 @@ release:
 test: test-rust test-clients ## Run every test that needs no cluster
 
 test-rust: console ## Run the tests of the sidecar, the engine and the operator
-	scripts/need-packages postgresql postgresql-postgis pgbouncer
+	scripts/need-packages postgresql postgresql-postgis pgbouncer pgpool2 locales
+	scripts/released-binary 7995f88
 	cargo test --locked --workspace
 
 lint: lint-clients ## Run the formatters, linters and type checkers

@@ -18,6 +18,8 @@ jobs:
     timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0 # The upgrade tests build a released commit.
       - uses: dtolnay/rust-toolchain@1.95.0
         with:
           components: clippy, rustfmt

@@ -3,7 +3,7 @@
 use graphql_tx_testkit::{Database, Pooler, Server, Sidecar, code, eventually, run_on};
 use serde_json::{Value, json};
 
-use crate::bank::{BINARY, SCHEMA, SESSION, add_entry, launch};
+use crate::bank::{BINARY, ENTRY_OF_NO_ACCOUNT, SCHEMA, SESSION, add_entry, launch};
 
 const CALENDAR: &str = "create table appointment (day date, at timestamptz, days daterange);";
 
@@ -150,7 +150,7 @@ async fn a_default_role_owns_the_sidecars_tables_and_finishes_its_transactions()
     let commit = format!("commit(transactionId: {})", prepared["transactions"]["T"]);
     assert_eq!(code(&sidecar.request(&user[..1], json!({"query": commit})).await), "");
     assert_eq!(sidecar.query(SESSION).await["data"]["session"][0]["role"], "keeper");
-    assert_eq!(code(&sidecar.query(crate::bank::ENTRY_OF_NO_ACCOUNT).await), "constraint-violation");
+    assert_eq!(code(&sidecar.query(ENTRY_OF_NO_ACCOUNT).await), "constraint-violation");
     assert_eq!(
         database.text("select nspowner::regrole from pg_namespace where nspname = 'graphql_tx'").await,
         "keeper"

@@ -4,7 +4,7 @@ use futures_util::future::join_all;
 use graphql_tx_testkit::{Cut, Database, Link, Socket, code, eventually};
 use serde_json::{Value, json};
 
-use crate::bank::{BALANCES, Bank, SCHEMA, deposit, launch};
+use crate::bank::{BALANCES, Bank, SCHEMA, add_entry, deposit, launch};
 
 fn keyed(key: &str) -> [(&str, &str); 1] {
     [("Idempotency-Key", key)]

@@ -1,7 +1,7 @@
-use graphql_tx_testkit::{Socket, code};
+use graphql_tx_testkit::{Database, Socket, code, free_port};
 use serde_json::{Value, json};
 
-use crate::bank::{Bank, add_entry};
+use crate::bank::{Bank, ENTRIES, SCHEMA, add_entry, launch};
 
 async fn ask(socket: &mut Socket, kind: &str, name: &str) -> Value {
     socket.ask(json!({"type": kind, "payload": {"name": name}})).await
@@ -59,10 +59,10 @@ async fn a_savepoint_recovers_from_a_foreign_server_that_is_down() {
         "create extension postgres_fdw;
          create server far foreign data wrapper postgres_fdw options (host '127.0.0.1', port '{}');
          create user mapping for postgres server far; create foreign table remote (id int) server far",
-        graphql_tx_testkit::free_port()
+        free_port()
     );
-    let database = graphql_tx_testkit::Database::new(&format!("{} {foreign}", crate::bank::SCHEMA)).await;
-    let sidecar = crate::bank::launch(&database.url(), json!({})).start().await;
+    let database = Database::new(&format!("{SCHEMA} {foreign}")).await;
+    let sidecar = launch(&database.url(), json!({})).start().await;
     let mut socket = sidecar.begin(Value::Null).await;
     socket.data(&add_entry(1)).await;
     socket.ask(json!({"type": "savepoint", "payload": {"name": "a"}})).await;
@@ -72,5 +72,5 @@ async fn a_savepoint_recovers_from_a_foreign_server_that_is_down() {
         "rolled_back_to"
     );
     socket.commit().await;
-    assert_eq!(database.text(crate::bank::ENTRIES).await, "1");
+    assert_eq!(database.text(ENTRIES).await, "1");
 }
