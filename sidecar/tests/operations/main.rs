@@ -3,6 +3,7 @@
 mod authentication;
 mod check;
 mod collector;
+mod imports;
 mod key_sets;
 mod logs_and_metrics;
 mod manual;

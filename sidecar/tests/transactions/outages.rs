@@ -101,7 +101,7 @@ async fn a_read_that_an_administrator_ends_is_not_run_again() {
     assert_eq!(code(&bank.sidecar.query(ACCOUNTS).await), "");
     let mut locker = bank.database.connect().await;
     locker.execute("begin; lock table account").await;
-    let waiting = "from pg_stat_activity where datname = current_database() and wait_event_type = 'Lock' and query ~ 'account'";
+    let waiting = "from pg_stat_activity where datname = current_database() and wait_event_type = 'Lock' and query_start < now() - interval '100ms'";
     let (response, ()) = tokio::join!(bank.sidecar.query(ACCOUNTS), async {
         bank.database.wait_for(&format!("select count(pg_terminate_backend(pid)) {waiting}"), "1").await;
     });

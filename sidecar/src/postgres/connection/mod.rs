@@ -3,12 +3,10 @@
 mod ending;
 mod evidence;
 
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use deadpool::managed::Object;
-use futures_util::future::poll_immediate;
 use graphql_tx_engine::{Code, Database, Error, Statement};
 use sqlx::postgres::PgRow;
 use sqlx::{AssertSqlSafe, Executor, PgConnection, Row};
@@ -24,6 +22,9 @@ use super::{Isolation, Postgres};
 
 /// A link that broke in the pool shows it within a round trip. A later break may be the statement's own doing.
 const BROKE_IN_POOL_WITHIN: Duration = Duration::from_secs(1);
+/// If Postgres ended a session in the pool, its error is already there. A later one means that an administrator
+/// ended the statement, which must not be sent again.
+const ENDED_IN_POOL_WITHIN: Duration = Duration::from_millis(50);
 /// Past this size, a statement is not worth a place in the cache, nor its buffers a place in memory.
 const LARGE_STATEMENT_BYTES: usize = 256 * 1024;
 
@@ -137,19 +138,12 @@ impl Connection {
         let query = sqlx::query(AssertSqlSafe(statement.sql.clone())).persistent(cached);
         let query = statement.params.iter().fold(query, |query, param| query.bind(param.as_deref()));
         let (patience, sent) = (self.statement_patience(), Instant::now());
-        let (answer, had_to_wait) = {
-            let mut answer = pin!(timeout(patience, self.start(Wire::Abandoned)?.fetch_optional(query)));
-            match poll_immediate(&mut answer).await {
-                Some(answer) => (answer, false),
-                None => (answer.await, true),
-            }
-        };
+        let answer = timeout(patience, self.start(Wire::Abandoned)?.fetch_optional(query)).await;
         let answer = answer.map_err(|_| self.silent(patience))?;
-        // If the session had been ended in the pool, Postgres's last words would have been there already.
-        // A statement that an administrator has ended must not be sent again.
         let was_ended =
             answer.as_ref().is_err_and(|error| database_error(error).is_some_and(|it| it.code() == "57P01"));
-        self.was_alive |= (was_ended && had_to_wait) || sent.elapsed() > BROKE_IN_POOL_WITHIN;
+        self.was_alive |=
+            sent.elapsed() > if was_ended { ENDED_IN_POOL_WITHIN } else { BROKE_IN_POOL_WITHIN };
         let row = self.finish(answer)?;
         let text: Option<String> = (row.map_or(Ok(None), |row| row.try_get(0)))
             .map_err(|error| Error::new(Code::Unexpected, error.to_string()))?;
