@@ -7,11 +7,11 @@ bench: release ## Measure beside pgbench and PostGraphile (BENCH_ONLY, BENCH_ROU
 bench-subscribers: release ## Measure memory and latency with 10,000 subscribers
 	$(RELEASE)/graphql-tx-bench --sidecar $(RELEASE)/graphql-tx subscribers
 
-chaos: release ## Check 100,000 transactions under 200 faults (CHAOS_SEED, CHAOS_TRANSACTIONS, CHAOS_FAULTS)
-	$(RELEASE)/graphql-tx-chaos --sidecar $(RELEASE)/graphql-tx
+chaos: release ## Check 500,000 transactions under 1,000 faults (CHAOS_SEED, CHAOS_TRANSACTIONS, CHAOS_FAULTS)
+	$(RELEASE)/graphql-tx-chaos --sidecar $(RELEASE)/graphql-tx --evidence $(TARGET_DIR)/chaos
 
 chaos-short: binaries ## The same in about a minute, with each kind of fault once
-	$(TARGET_DIR)/debug/graphql-tx-chaos --sidecar $(SIDECAR) --transactions 2000 --faults 14
+	$(TARGET_DIR)/debug/graphql-tx-chaos --sidecar $(SIDECAR) --transactions 2000 --faults 23 --evidence $(TARGET_DIR)/chaos
 
 fuzz: ## Send seeded bad input to the parsers and the protocols (FUZZ_SEED, FUZZ_SCALE)
 	cargo test --locked --workspace --test fuzz

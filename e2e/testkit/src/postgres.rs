@@ -208,7 +208,11 @@ pub struct SqlSession(PgConnection);
 
 impl SqlSession {
     pub async fn connect(url: &str) -> Self {
-        Self(PgConnection::connect(url).await.expect("Postgres takes the connection"))
+        Self::try_connect(url).await.expect("Postgres takes the connection")
+    }
+
+    pub async fn try_connect(url: &str) -> Result<Self, String> {
+        PgConnection::connect(url).await.map(Self).map_err(|error| error.to_string())
     }
 
     pub async fn execute(&mut self, sql: &str) {

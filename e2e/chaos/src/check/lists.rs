@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use super::{Findings, Violation};
+use super::{Finding, Violation};
 use crate::clients::Record;
 use crate::plan::{Op, appender_of};
 
@@ -14,14 +14,14 @@ use crate::plan::{Op, appender_of};
 #[derive(Default)]
 struct Order(BTreeMap<i64, Vec<i64>>);
 
-pub fn check(history: &[Record], committed: &HashSet<i64>, lists: &HashMap<i64, Vec<i64>>) -> Findings {
-    let (mut order, mut findings) = (Order::default(), Findings::new());
+pub fn check(history: &[Record], committed: &HashSet<i64>, lists: &HashMap<i64, Vec<i64>>) -> Vec<Finding> {
+    let (mut order, mut findings) = (Order::default(), Vec::new());
     for pair in lists.values().flat_map(|elements| elements.windows(2)) {
         order.add(appender_of(pair[0]), appender_of(pair[1]));
     }
     for record in history {
         let (id, ops) = (record.plan.id, &record.plan.ops);
-        for (at, seen) in record.seen.iter().enumerate() {
+        for (at, seen) in record.observed.seen.iter().enumerate() {
             let Op::ReadList { list } = ops[at] else { continue };
             let own = ops[..at].iter().filter_map(|op| match *op {
                 Op::Append { list: same, element } if same == list => Some(element),
@@ -32,8 +32,9 @@ pub fn check(history: &[Record], committed: &HashSet<i64>, lists: &HashMap<i64, 
                 .strip_suffix(&own.collect::<Vec<_>>()[..])
                 .filter(|others| elements.starts_with(others))
             {
-                None => findings
-                    .push((Violation::ImpossibleRead, format!("{record:?}, but the list is {elements:?}"))),
+                None => {
+                    findings.push(Violation::ImpossibleRead.of(&[id], format!("list {list} is {elements:?}")))
+                }
                 Some(others) if committed.contains(&id) => {
                     if let Some(last_seen) = others.last() {
                         order.add(appender_of(*last_seen), id);
@@ -46,13 +47,9 @@ pub fn check(history: &[Record], committed: &HashSet<i64>, lists: &HashMap<i64, 
             }
         }
     }
-    findings.extend(order.cycle().map(|cycle| {
-        let records = cycle.iter().filter_map(|id| history.iter().find(|record| record.plan.id == *id));
-        (
-            Violation::NotSerializable,
-            format!("each must come before the next: {:?}", records.collect::<Vec<_>>()),
-        )
-    }));
+    findings.extend(
+        order.cycle().map(|cycle| Violation::NotSerializable.of(&cycle, "each must come before the next")),
+    );
     findings
 }
 

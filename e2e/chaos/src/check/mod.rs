@@ -1,15 +1,17 @@
-//! Holds what the clients were told against what Postgres has in the end.
+//! Holds what clients, hooks and subscribers were told against what Postgres has in the end.
 
+pub mod hooks;
 mod lists;
+mod saved;
+pub mod subscriptions;
 #[cfg(test)]
 mod tests;
 
 use std::collections::{HashMap, HashSet};
 
-use graphql_tx_testkit::SqlSession;
-
 use crate::clients::{Outcome, Record};
-use crate::plan::{Op, appender_of};
+use crate::plan::Op;
+pub use saved::Saved;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Violation {
@@ -28,65 +30,67 @@ pub enum Violation {
     ImpossibleRead,
     NotSerializable,
     WrongAnswer,
+    /// A request got data that it did not ask for.
+    StrangeReply,
+    /// A transaction met session state of an earlier one.
+    LeakedState,
+    /// The database's time zone or order of dates was not used.
+    Misdated,
+    LostEvent,
+    /// An event for a row that was never saved.
+    PhantomEvent,
+    MisroutedEvent,
+    EventOutOfOrder,
+    /// A live query's result does not add up.
+    TornResult,
+    /// A live query never came to show the final state.
+    StaleResult,
+    /// A stream repeated, skipped or invented a row.
+    WrongStream,
 }
 
-pub type Findings = Vec<(Violation, String)>;
-
-#[derive(Default)]
-pub struct Saved {
-    pub balances: HashMap<i64, i64>,
-    /// The transaction, the account and the amount.
-    pub entries: Vec<(i64, i64, i64)>,
-    pub lists: HashMap<i64, Vec<i64>>,
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Finding {
+    pub violation: Violation,
+    /// Those whose records the report shows.
+    pub transactions: Vec<i64>,
+    pub details: String,
 }
 
-impl Saved {
-    pub async fn read(session: &mut SqlSession) -> Self {
-        let mut rows = async |sql| -> Vec<Vec<i64>> {
-            let numbers = |line: &str| line.split(['|', '[', ']', ',', ' ']).flat_map(str::parse).collect();
-            session.text(sql).await.lines().map(numbers).collect()
-        };
-        Self {
-            balances: rows("table account").await.iter().map(|row| (row[0], row[1])).collect(),
-            entries: rows("table entry").await.iter().map(|row| (row[0], row[1], row[2])).collect(),
-            lists: rows("table list").await.iter().map(|row| (row[0], row[1..].to_vec())).collect(),
-        }
-    }
-
-    /// Each write that leaves a trace of its own, with its transaction.
-    fn traces(&self) -> impl Iterator<Item = (i64, Op)> {
-        let entries = self.entries.iter().map(|&(id, account, amount)| (id, Op::Enter { account, amount }));
-        let elements = self.lists.iter().flat_map(|(&list, elements)| {
-            elements.iter().map(move |&element| (appender_of(element), Op::Append { list, element }))
-        });
-        entries.chain(elements)
+impl Violation {
+    fn of(self, transactions: &[i64], details: impl Into<String>) -> Finding {
+        Finding { violation: self, transactions: transactions.to_vec(), details: details.into() }
     }
 }
 
-pub fn check(history: &[Record], saved: &Saved) -> Findings {
-    let mut findings = Findings::new();
+pub fn transactions(history: &[Record], saved: &Saved) -> Vec<Finding> {
+    let mut findings = Vec::new();
     let mut traces = HashMap::<i64, Vec<Op>>::new();
     for (id, op) in saved.traces() {
         traces.entry(id).or_default().push(op);
     }
     let mut committed = HashSet::new();
     for record in history {
-        let found = traces.remove(&record.plan.id).unwrap_or_default();
+        let id = record.plan.id;
+        let found = traces.remove(&id).unwrap_or_default();
         if record.outcome == Outcome::Committed || !found.is_empty() {
-            committed.insert(record.plan.id);
+            committed.insert(id);
         }
-        let violation = check_fate(record, &found).or_else(|| check_audit(record));
-        findings.extend(violation.map(|violation| (violation, format!("{record:?} left {found:?}"))));
+        findings.extend(
+            check_fate(record, &found).map(|violation| violation.of(&[id], format!("it left {found:?}"))),
+        );
+        findings.extend(check_reads(record));
     }
-    findings.extend(traces.values().map(|ops| (Violation::Unexplained, format!("{ops:?}"))));
+    findings.extend(traces.iter().map(|(id, ops)| Violation::Unexplained.of(&[*id], format!("{ops:?}"))));
+    findings.extend(saved.misdated.iter().map(|id| Violation::Misdated.of(&[*id], "in its entries")));
     findings.extend(check_balances(saved));
     findings.extend(lists::check(history, &committed, &saved.lists));
     findings
 }
 
 fn check_fate(record: &Record, found: &[Op]) -> Option<Violation> {
-    let planned = record.plan.ops.iter().filter(|op| matches!(op, Op::Enter { .. } | Op::Append { .. }));
-    let counts: Vec<_> = planned.map(|op| found.iter().filter(|other| *other == op).count()).collect();
+    let planned = record.plan.ops.iter().flat_map(|op| op.traces());
+    let counts: Vec<_> = planned.map(|op| found.iter().filter(|other| **other == op).count()).collect();
     Some(match record.outcome {
         Outcome::Wrong(_) => Violation::WrongAnswer,
         _ if counts.iter().sum::<usize>() != found.len() => Violation::Unexplained,
@@ -99,20 +103,42 @@ fn check_fate(record: &Record, found: &[Op]) -> Option<Violation> {
     })
 }
 
-/// A snapshot is whole even if its transaction is later lost.
-fn check_audit(record: &Record) -> Option<Violation> {
-    let is_audit = matches!(record.plan.ops[..], [Op::Sum { .. }, Op::Sum { .. }]) && record.seen.len() == 2;
-    let adds_up = || matches!(record.seen.concat()[..], [one, other] if one + other == 0);
-    (is_audit && !adds_up()).then_some(Violation::TornRead)
+/// A read must be right even if its transaction is later lost.
+fn check_reads(record: &Record) -> Option<Finding> {
+    let id = [record.plan.id];
+    if let Some(reply) = &record.observed.strange_reply {
+        return Some(Violation::StrangeReply.of(&id, reply));
+    }
+    match (&record.plan.ops[..], &record.observed.seen[..]) {
+        ([Op::Sum { .. }, Op::Sum { .. }], [one, other]) => {
+            let sum: i64 = one.iter().chain(other).sum();
+            (sum != 0).then(|| Violation::TornRead.of(&id, format!("the accounts add up to {sum}")))
+        }
+        ([Op::Inspect], [counts]) => {
+            let names = [
+                "a setting of transaction",
+                "temporary tables:",
+                "cursors:",
+                "listeners:",
+                "advisory locks:",
+            ];
+            let found = names.iter().zip(counts).filter(|(_, count)| **count != 0);
+            let found: Vec<_> = found.map(|(name, count)| format!("{name} {count}")).collect();
+            (!found.is_empty()).then(|| Violation::LeakedState.of(&id, found.join(", ")))
+        }
+        _ => None,
+    }
 }
 
-fn check_balances(saved: &Saved) -> Findings {
+fn check_balances(saved: &Saved) -> Vec<Finding> {
     let mut unexplained = saved.balances.clone();
     for (_, account, amount) in &saved.entries {
         *unexplained.entry(*account).or_default() -= amount;
     }
     let wrong = unexplained.into_iter().filter(|(_, amount)| *amount != 0);
     wrong
-        .map(|(account, amount)| (Violation::LostUpdate, format!("account {account} is off by {amount}")))
+        .map(|(account, amount)| {
+            Violation::LostUpdate.of(&[], format!("account {account} is off by {amount}"))
+        })
         .collect()
 }

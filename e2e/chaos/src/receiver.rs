@@ -1,0 +1,114 @@
+//! The service that after hooks call. It writes down every call, and now and then fails or is slow.
+
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
+
+use axum::extract::{Path, State};
+use axum::http::StatusCode;
+use axum::routing::post;
+use axum::{Json, Router};
+use fastrand::Rng;
+use serde_json::{Value, json};
+
+use crate::clock::Moment;
+use crate::plan::NOTICE_TABLES;
+
+const TIMEOUT: Duration = Duration::from_secs(1);
+/// Later attempts succeed, so that no event has a reason to end as a dead letter.
+const FALLIBLE_ATTEMPTS: u64 = 2;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Hook {
+    pub table: i64,
+    /// The first transaction that began after every replica had this hook. `None` during its rollout.
+    pub everywhere_from: Option<i64>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Call {
+    /// An index into the hooks.
+    pub hook: usize,
+    pub event_id: String,
+    pub table: String,
+    pub transaction: i64,
+    pub place: i64,
+    pub accepted: bool,
+    #[expect(dead_code, reason = "reports print it")]
+    pub at: Moment,
+}
+
+#[derive(Default)]
+pub struct Deliveries {
+    pub hooks: Vec<Hook>,
+    /// In the order of arrival.
+    pub calls: Vec<Call>,
+}
+
+#[derive(Clone)]
+pub struct Receiver {
+    address: String,
+    deliveries: Arc<Mutex<Deliveries>>,
+}
+
+impl Receiver {
+    /// With one hook for each table of notices.
+    pub async fn start() -> Self {
+        let hooks = (0..NOTICE_TABLES).map(|table| Hook { table, everywhere_from: Some(0) }).collect();
+        let deliveries = Arc::new(Mutex::new(Deliveries { hooks, calls: Vec::new() }));
+        let router = Router::new().route("/{hook}", post(receive)).with_state(deliveries.clone());
+        Self { address: graphql_tx_testkit::serve(router).await, deliveries }
+    }
+
+    pub fn deliveries(&self) -> MutexGuard<'_, Deliveries> {
+        self.deliveries.lock().expect("no call panicked")
+    }
+
+    /// The entries of the setting `hooks`.
+    pub fn settings(&self) -> Vec<Value> {
+        let entry = |(at, hook): (usize, &Hook)| {
+            json!({
+                "table": format!("notice_{}", hook.table), "operation": "create", "when": "after",
+                "url": format!("http://{}/{at}", self.address), "timeout": format!("{}ms", TIMEOUT.as_millis()),
+            })
+        };
+        self.deliveries().hooks.iter().enumerate().map(entry).collect()
+    }
+}
+
+async fn receive(
+    State(deliveries): State<Arc<Mutex<Deliveries>>>,
+    Path(hook): Path<usize>,
+    Json(body): Json<Value>,
+) -> StatusCode {
+    let text = |key: &str| body["context"][key].as_str().unwrap_or_default().to_owned();
+    let number = |key: &str| body["data"][key].as_i64().unwrap_or(-1);
+    let (accepted, delay) = {
+        let Deliveries { hooks, calls } = &mut *deliveries.lock().expect("no call panicked");
+        let is_new = hooks.get(hook).is_some_and(|hook| hook.everywhere_from.is_none());
+        let attempt = body["context"]["attempt"].as_u64().unwrap_or_default();
+        let (accepted, delay) = match Rng::with_seed(calls.len() as u64).u16(0..1000) {
+            _ if attempt > FALLIBLE_ATTEMPTS => (true, Duration::ZERO),
+            // The event then waits in the outbox, in sight of replicas that do not know its hook.
+            _ if is_new && attempt == 1 => (false, Duration::ZERO),
+            0..40 => (false, Duration::ZERO),
+            40..60 => (true, TIMEOUT / 10),
+            60..63 => (true, TIMEOUT * 2),
+            _ => (true, Duration::ZERO),
+        };
+        let (event_id, table, at) = (text("eventId"), text("table"), Moment::now());
+        calls.push(Call {
+            hook,
+            event_id,
+            table,
+            transaction: number("transaction"),
+            place: number("place"),
+            accepted,
+            at,
+        });
+        (accepted, delay)
+    };
+    if !delay.is_zero() {
+        tokio::time::sleep(delay).await;
+    }
+    if accepted { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }
+}
