@@ -121,9 +121,9 @@ impl Pool {
         self.max_connections.saturating_sub(reserved).max(1)
     }
 
-    /// How many connections may be in transactions that write, interactive ones included. The last is kept for
-    /// reads, unless one-request mutations would then have none of their own.
-    pub fn max_writing(&self) -> u32 {
+    /// How many connections may wait for a lock. The last is kept for reads that need not wait, unless
+    /// one-request mutations would then have none beside the interactive transactions.
+    pub fn max_ordinary(&self) -> u32 {
         (self.max_for_clients() - 1).max(self.max_held() + 1)
     }
 

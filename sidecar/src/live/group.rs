@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use graphql_tx_engine::{Api, Error, LiveQuery, LiveStatement, TableId};
+use graphql_tx_engine::{Api, Code, Error, LiveQuery, LiveStatement, TableId};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout_at};
@@ -110,7 +110,7 @@ impl Group {
         let grace = settings.schema_poll_interval.get() + RELOAD_PATIENCE;
         let permits = subscriptions.permits(settings.pool.max_connections);
         let mut next_poll = Instant::now() + interval;
-        let mut broken_since = None;
+        let (mut broken_since, mut blocked_since) = (None, None);
         // After a restart, the cohorts of the batch that was under way still wait for their results.
         self.cohorts.lock().start_round(&Keywords::default());
         while !self.end_if_empty(&subscriptions) {
@@ -141,7 +141,15 @@ impl Group {
             };
             match result {
                 None => return self.end(&subscriptions, &Update::Outdated),
-                Some(Ok(())) => broken_since = None,
+                Some(Ok(())) => (broken_since, blocked_since) = (None, None),
+                // A refresh gives way to a lock at once, but its subscribers wait as long as any read would.
+                Some(Err(Error { code: Code::LockTimeout | Code::PoolExhausted, .. }))
+                    if blocked_since.get_or_insert_with(Instant::now).elapsed()
+                        < settings.transactions.lock_timeout.get() =>
+                {
+                    sleep(RETRY_PAUSE).await;
+                    self.wake(&Keywords::default());
+                }
                 // After a migration the statement may be wrong until the schema has been read again.
                 Some(Err(error))
                     if error.retryable || broken_since.get_or_insert_with(Instant::now).elapsed() < grace =>

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use graphql_tx_engine::{ChangedResult, CohortInput, Database, Error, OperationKind};
+use graphql_tx_engine::{ChangedResult, CohortInput, Error, OperationKind};
 
 use super::cohorts::Batch;
 use super::group::{Group, Key};
 
-use crate::postgres::{Autocommit, Begin, Isolation, Lane, Postgres};
+use crate::postgres::{Begin, Isolation, Lane, Postgres};
 use crate::telemetry::metrics;
 
 /// Fails only for a reason that concerns the whole group.
@@ -38,21 +38,16 @@ pub(super) async fn refresh(group: &Group, postgres: &Arc<Postgres>) -> Result<(
 
 async fn fetch_changes(key: &Key, postgres: &Arc<Postgres>, inputs: &[CohortInput]) -> Result<String, Error> {
     let (started, statement) = (Instant::now(), key.statement.bind(inputs));
-    let answer = if key.session_variables.is_none() && key.database_role.is_none() {
-        Autocommit(postgres).fetch(&statement).await?
-    } else {
-        let begin = Begin {
-            isolation: Some(Isolation::ReadCommitted),
-            read_only: true,
-            session_variables: key.session_variables.as_deref(),
-            role: key.database_role.as_deref(),
-            ..Begin::default()
-        };
-        let mut connection = postgres.begin(Lane::Read, &begin).await?;
-        let answer = connection.fetch(&statement).await;
-        connection.rollback().await;
-        answer?
+    let begin = Begin {
+        isolation: Some(Isolation::ReadCommitted),
+        read_only: true,
+        session_variables: key.session_variables.as_deref(),
+        role: key.database_role.as_deref(),
+        // All groups share a few connections, which one locked table must not take.
+        lock_timeout: Some(Begin::NO_WAIT),
+        ..Begin::default()
     };
+    let answer = postgres.fetch_in_transaction(Lane::Read, &begin, &statement).await?;
     metrics::observe_operation(OperationKind::Subscription, started.elapsed());
     Ok(answer.unwrap_or_default())
 }

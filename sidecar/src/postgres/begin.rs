@@ -27,6 +27,9 @@ pub struct Begin<'a> {
 }
 
 impl Begin<'_> {
+    /// The lock timeout of work that gives way and tries again, instead of holding up other work.
+    pub const NO_WAIT: Duration = Duration::from_millis(20);
+
     /// For the sidecar's own tables. A failover may lose such a write, but only with every later commit.
     pub fn housekeeping() -> Self {
         Self { isolation: Some(Isolation::ReadCommitted), commits_locally: true, ..Self::default() }

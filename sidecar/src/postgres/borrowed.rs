@@ -7,12 +7,12 @@ use graphql_tx_engine::{Database, Error, Statement};
 use super::{Begin, Lane, Postgres};
 
 /// For clients' reads that need no BEGIN.
-pub struct Autocommit<'a>(pub &'a Arc<Postgres>);
+pub struct Autocommit<'a>(pub &'a Arc<Postgres>, pub Lane);
 
 impl Database for Autocommit<'_> {
     async fn fetch(&mut self, statement: &Statement) -> Result<Option<String>, Error> {
         loop {
-            let mut connection = self.0.acquire(Lane::Read).await?;
+            let mut connection = self.0.acquire(self.1).await?;
             match connection.fetch(statement).await {
                 Err(_) if connection.died_in_pool() => {}
                 answer => return answer,

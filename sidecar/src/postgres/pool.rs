@@ -8,7 +8,7 @@ use deadpool::managed::{Pool, PoolError, QueueMode, Timeouts};
 use graphql_tx_config::{self as config, Settings};
 use graphql_tx_engine::{Code, Error};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use super::connector::Connector;
 use super::errors::unavailable;
@@ -20,19 +20,29 @@ use crate::telemetry::metrics;
 const IDLE_LIFETIME: Duration = Duration::from_secs(600);
 /// A short `acquireTimeout` should not fail a slow TLS handshake.
 const LEAST_CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-/// How long a read waits for a writer to finish, before it borrows a control connection.
-const WAIT_BEFORE_BORROWING: Duration = Duration::from_millis(100);
+/// How long a read waits for an ordinary connection before it also tries the express one.
+const WAIT_BEFORE_EXPRESS: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Lane {
-    /// A transaction that stays open while its client thinks. These never get every connection.
+    /// A transaction that stays open while its client thinks. These never get every ordinary connection.
     Held,
-    /// One request that may wait for a row lock or a standby. These and the held ones leave room for reads.
-    Write,
-    /// One request that waits for neither.
+    /// One request that may have to wait for a lock or a standby. It takes an ordinary connection.
+    Blocking,
+    /// A read. If the ordinary connections are busy it takes the express one, on which nothing waits for a lock:
+    /// the read then fails with `pool-exhausted`, and can be repeated as [`Lane::Blocking`].
     Read,
     /// Cancels, two-phase decisions and the sidecar's own short statements.
     Control,
+}
+
+/// A connection's place in the pool's shares, which is given back when it is dropped.
+#[derive(Default)]
+pub(super) struct Place {
+    _permits: [Option<OwnedSemaphorePermit>; 2],
+    pub is_express: bool,
+    /// A small pool has no connection to spare, so its express connection is a control connection.
+    pub is_borrowed: bool,
 }
 
 pub struct Postgres {
@@ -40,9 +50,8 @@ pub struct Postgres {
     clients: Pool<Connector>,
     control: Pool<Connector>,
     held: Arc<Semaphore>,
-    writing: Arc<Semaphore>,
-    /// A small pool has no connection to keep for reads, so one read at a time may use a control connection.
-    borrowing: Arc<Semaphore>,
+    ordinary: Arc<Semaphore>,
+    express: Arc<Semaphore>,
     sizes: config::Pool,
 }
 
@@ -72,8 +81,8 @@ impl Postgres {
             clients: pool(sizes.max_for_clients(), false)?,
             control: pool(config::Pool::CONTROL_CONNECTIONS, true)?,
             held: permits(sizes.max_held()),
-            writing: permits(sizes.max_writing()),
-            borrowing: permits(1),
+            ordinary: permits(sizes.max_ordinary()),
+            express: permits(1),
             sizes,
             login,
         }))
@@ -101,77 +110,63 @@ impl Postgres {
     pub async fn acquire(self: &Arc<Self>, lane: Lane) -> Result<Connection, Error> {
         let started = Instant::now();
         let deadline = started + self.sizes.acquire_timeout.get();
-        let connection = match lane {
-            Lane::Held => {
-                let held =
-                    self.permit(&self.held, deadline, self.sizes.max_held(), "for transactions").await?;
-                let writing =
-                    self.permit(&self.writing, deadline, self.sizes.max_writing(), "for writes").await?;
-                self.take(&self.clients, deadline, [Some(held), Some(writing)]).await
-            }
-            Lane::Write => {
-                let writing =
-                    self.permit(&self.writing, deadline, self.sizes.max_writing(), "for writes").await?;
-                self.take(&self.clients, deadline, [Some(writing), None]).await
-            }
-            Lane::Read => self.take_for_read(deadline).await,
-            Lane::Control => return self.take(&self.control, deadline, [None, None]).await,
+        let place = timeout_at(deadline, self.place(lane)).await.ok().flatten();
+        let pool = if lane == Lane::Control || place.as_ref().is_some_and(|it| it.is_borrowed) {
+            &self.control
+        } else {
+            &self.clients
         };
-        metrics::observe_pool_wait(started.elapsed());
+        let wait = Some(deadline.saturating_duration_since(Instant::now()));
+        let connection = match place {
+            None => Err(self.exhausted(lane)),
+            Some(place) => match pool.timeout_get(&Timeouts { wait, ..Timeouts::new() }).await {
+                Ok(session) => Ok(Connection::new(session, self.clone(), place)),
+                Err(PoolError::Backend(error)) => return Err(error),
+                Err(_) => Err(self.exhausted(lane)),
+            },
+        };
+        if lane != Lane::Control {
+            metrics::observe_pool_wait(started.elapsed());
+        }
         connection
     }
 
-    async fn take_for_read(self: &Arc<Self>, deadline: Instant) -> Result<Connection, Error> {
-        let writers_have_all = || {
-            self.sizes.max_writing() == self.sizes.max_for_clients() && self.writing.available_permits() == 0
+    async fn place(&self, lane: Lane) -> Option<Place> {
+        let permit = async |permits: &Arc<Semaphore>| permits.clone().acquire_owned().await.ok();
+        let ordinary = async |held| {
+            Some(Place { _permits: [held, Some(permit(&self.ordinary).await?)], ..Place::default() })
         };
-        while writers_have_all() && Instant::now() + WAIT_BEFORE_BORROWING < deadline {
-            match self.take(&self.clients, Instant::now() + WAIT_BEFORE_BORROWING, [None, None]).await {
-                Err(Error { code: Code::PoolExhausted, .. }) => {}
-                connection => return connection,
-            }
-            if writers_have_all() {
-                let borrowing =
-                    self.permit(&self.borrowing, deadline, self.sizes.max_for_clients(), "for clients");
-                return self.take(&self.control, deadline, [Some(borrowing.await?), None]).await;
-            }
-        }
-        self.take(&self.clients, deadline, [None, None]).await
-    }
-
-    async fn permit(
-        &self,
-        permits: &Arc<Semaphore>,
-        deadline: Instant,
-        count: u32,
-        purpose: &str,
-    ) -> Result<OwnedSemaphorePermit, Error> {
-        timeout_at(deadline, permits.clone().acquire_owned()).await.ok().and_then(Result::ok).ok_or_else(
-            || {
-                metrics::observe_pool_wait(self.sizes.acquire_timeout.get());
-                self.exhausted(&format!("{count} connections {purpose}"))
+        let express = async {
+            sleep(WAIT_BEFORE_EXPRESS).await;
+            let is_borrowed = self.sizes.max_ordinary() == self.sizes.max_for_clients();
+            Some(Place {
+                _permits: [None, Some(permit(&self.express).await?)],
+                is_express: true,
+                is_borrowed,
+            })
+        };
+        match lane {
+            Lane::Held => ordinary(Some(permit(&self.held).await?)).await,
+            Lane::Blocking => ordinary(None).await,
+            Lane::Read => tokio::select! {
+                biased;
+                place = ordinary(None) => place,
+                place = express => place,
             },
-        )
-    }
-
-    async fn take(
-        self: &Arc<Self>,
-        pool: &Pool<Connector>,
-        deadline: Instant,
-        permits: [Option<OwnedSemaphorePermit>; 2],
-    ) -> Result<Connection, Error> {
-        let wait = Some(deadline.saturating_duration_since(Instant::now()));
-        match pool.timeout_get(&Timeouts { wait, ..Timeouts::new() }).await {
-            Ok(session) => Ok(Connection::new(session, self.clone(), permits)),
-            Err(PoolError::Backend(error)) => Err(error),
-            Err(_) => Err(self.exhausted(&format!("{} connections", pool.status().max_size))),
+            Lane::Control => Some(Place::default()),
         }
     }
 
-    fn exhausted(&self, what: &str) -> Error {
+    fn exhausted(&self, lane: Lane) -> Error {
+        let connections = match lane {
+            Lane::Held => format!("{} connections for transactions", self.sizes.max_held()),
+            Lane::Blocking => format!("{} connections that may wait for a lock", self.sizes.max_ordinary()),
+            Lane::Read => format!("{} connections", self.sizes.max_for_clients()),
+            Lane::Control => format!("{} reserved connections", config::Pool::CONTROL_CONNECTIONS),
+        };
         Error::new(
             Code::PoolExhausted,
-            format!("all {what} stayed in use for {}", self.sizes.acquire_timeout),
+            format!("all {connections} stayed in use for {}", self.sizes.acquire_timeout),
         )
     }
 

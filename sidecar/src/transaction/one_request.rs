@@ -96,7 +96,7 @@ impl OneRequest<'_> {
             async move {
                 let began = Transaction::begin_registered(
                     self.caller.clone(),
-                    Lane::Write,
+                    Lane::Blocking,
                     options,
                     key.clone(),
                     registration,

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use graphql_tx_engine::{Error, Needs, Operation, OperationKind};
+use graphql_tx_engine::{Code, Error, Needs, Operation, OperationKind};
 use tracing::Instrument;
 
 use crate::caller::Caller;
@@ -15,26 +15,42 @@ pub(super) async fn run(
     isolation: Option<Isolation>,
 ) -> Result<String, Error> {
     let (started, span) = (Instant::now(), telemetry::read_span(&caller.trace, operation.name()));
-    let postgres = &caller.generation.postgres;
-    let output = async {
-        let needs = operation.needs();
-        if needs == Needs::Nothing || (needs == Needs::Connection && isolation.is_none()) {
-            return operation.run(&mut Autocommit(postgres)).await;
+    let data = async {
+        let lane = if operation.locks_rows() { Lane::Blocking } else { Lane::Read };
+        match attempt(caller, operation, isolation, lane).await {
+            // It met a lock on the express connection, so it queues for one on which it may wait.
+            Err(Error { code: Code::PoolExhausted, .. })
+                if started.elapsed() < caller.settings().pool.acquire_timeout.get() =>
+            {
+                Box::pin(attempt(caller, operation, isolation, Lane::Blocking)).await
+            }
+            data => data,
         }
-        let variables = caller.session().variables_json();
-        let begin = Begin {
-            isolation,
-            session_variables: Some(&variables),
-            role: caller.database_role(),
-            ..Begin::default()
-        };
-        let lane = if operation.locks_rows() { Lane::Write } else { Lane::Read };
-        let mut connection = postgres.begin(lane, &begin).await?;
-        let output = operation.run(&mut connection).await?;
-        // A function may have written, so here a lost commit stays `outcome-unknown`.
-        connection.commit().await.map(|()| output)
     };
-    let output = output.instrument(span.clone()).await;
+    let data = data.instrument(span.clone()).await;
     metrics::observe_operation(OperationKind::Query, started.elapsed());
-    Ok(output.inspect_err(|error| telemetry::mark_failed(&span, error))?.data)
+    data.inspect_err(|error| telemetry::mark_failed(&span, error))
+}
+
+async fn attempt(
+    caller: &Caller,
+    operation: &Operation,
+    isolation: Option<Isolation>,
+    lane: Lane,
+) -> Result<String, Error> {
+    let (postgres, needs) = (&caller.generation.postgres, operation.needs());
+    if needs == Needs::Nothing || (needs == Needs::Connection && isolation.is_none()) {
+        return Ok(operation.run(&mut Autocommit(postgres, lane)).await?.data);
+    }
+    let variables = caller.session().variables_json();
+    let begin = Begin {
+        isolation,
+        session_variables: Some(&variables),
+        role: caller.database_role(),
+        ..Begin::default()
+    };
+    let mut connection = postgres.begin(lane, &begin).await?;
+    let output = operation.run(&mut connection).await?;
+    // A function may have written, so here a lost commit stays `outcome-unknown`.
+    connection.commit().await.map(|()| output.data)
 }

@@ -102,3 +102,26 @@ async fn a_slow_reader_skips_to_the_latest_result_and_holds_up_nobody() {
     }
     assert!(received < VERSIONS / 2, "{received} results were kept for the slow reader");
 }
+
+#[tokio::test]
+async fn a_locked_table_holds_up_only_its_own_subscribers() {
+    let settings = json!({"transactions": {"lockTimeout": "5m", "statementTimeout": "5m"}});
+    let (database, sidecar) = start(&format!("{NOTES} create table draft (id int)"), settings).await;
+    let mut migration = database.connect().await;
+    migration.execute("begin; lock table draft").await;
+    let mut waiting = Vec::new();
+    for alias in ["a", "b", "c", "d"] {
+        waiting.push(
+            Client::subscribe(&sidecar, json!({}), &format!("subscription {{ draft {{ {alias}: id }} }}"))
+                .await,
+        );
+    }
+    wait_for_subscriptions(&sidecar, 4).await;
+    let mut other = Client::subscribe(&sidecar, json!({}), BODIES).await;
+    assert_eq!(other.data().await, bodies(&["one", "two"]));
+
+    migration.execute("commit").await;
+    for client in &mut waiting {
+        assert_eq!(client.data().await, json!({"draft": []}));
+    }
+}

@@ -42,6 +42,23 @@ async fn requests_that_wait_for_one_row_leave_room_for_reads() {
 }
 
 #[tokio::test]
+async fn reads_that_wait_for_one_table_leave_room_for_reads_of_another() {
+    for (size, most_waiting) in [(10, 9), (3, 3)] {
+        let settings = json!({"pool": {"maxConnections": size, "acquireTimeout": "50s"}, "transactions": {"lockTimeout": "5m", "statementTimeout": "5m"}});
+        let bank = Bank::open(settings).await;
+        let mut migration = bank.database.connect().await;
+        migration.execute("begin; lock table entry").await;
+        let (responses, ()) =
+            tokio::join!(join_all((0..20).map(|_| bank.sidecar.query("{ entry { id } }"))), async {
+                bank.database.wait_until_blocked(most_waiting).await;
+                assert_eq!(bank.sidecar.query(OTHER_ACCOUNT).await["data"]["account_by_pk"]["balance"], 100);
+                migration.execute("commit").await;
+            });
+        assert!(responses.iter().all(|response| code(response).is_empty()), "{responses:?}");
+    }
+}
+
+#[tokio::test]
 async fn commits_that_wait_for_a_standby_keep_their_places_and_are_not_cancelled() {
     let server = Server::start(&[]);
     let database = server.database(SCHEMA).await;

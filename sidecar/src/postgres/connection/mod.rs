@@ -11,13 +11,13 @@ use graphql_tx_engine::{Code, Database, Error, Statement};
 use sqlx::postgres::PgRow;
 use sqlx::{AssertSqlSafe, Executor, PgConnection, Row};
 use tokio::runtime::Handle;
-use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, timeout};
 
 use super::begin::{Begin, set_role};
 use super::connector::Connector;
 use super::errors::{database_error, ends_session, lost, to_error, unavailable};
+use super::pool::Place;
 use super::{Isolation, Postgres};
 
 /// A link that broke in the pool shows it within a round trip. A later break may be the statement's own doing.
@@ -25,6 +25,8 @@ const BROKE_IN_POOL_WITHIN: Duration = Duration::from_secs(1);
 /// If Postgres ended a session in the pool, its error is already there. A later one means that an administrator
 /// ended the statement, which must not be sent again.
 const ENDED_IN_POOL_WITHIN: Duration = Duration::from_millis(50);
+/// A read must not keep a control connection from cancels and decisions.
+const BORROWED_STATEMENT_TIMEOUT: Duration = Duration::from_secs(1);
 /// Past this size, a statement is not worth a place in the cache, nor its buffers a place in memory.
 const LARGE_STATEMENT_BYTES: usize = 256 * 1024;
 
@@ -42,7 +44,7 @@ pub struct Connection {
     /// `None` once it has been closed.
     session: Option<Object<Connector>>,
     postgres: Arc<Postgres>,
-    permits: [Option<OwnedSemaphorePermit>; 2],
+    place: Place,
     wire: Wire,
     /// Postgres was there for something that we sent since taking this connection from the pool.
     was_alive: bool,
@@ -54,15 +56,11 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub(super) fn new(
-        session: Object<Connector>,
-        postgres: Arc<Postgres>,
-        permits: [Option<OwnedSemaphorePermit>; 2],
-    ) -> Self {
+    pub(super) fn new(session: Object<Connector>, postgres: Arc<Postgres>, place: Place) -> Self {
         Self {
             session: Some(session),
             postgres,
-            permits,
+            place,
             wire: Wire::Ready,
             was_alive: false,
             in_transaction: false,
@@ -88,6 +86,15 @@ impl Connection {
     }
 
     pub async fn begin(&mut self, begin: &Begin<'_>) -> Result<(), Error> {
+        let begin = Begin {
+            lock_timeout: self.place.is_express.then_some(Begin::NO_WAIT).or(begin.lock_timeout),
+            statement_timeout: self
+                .place
+                .is_borrowed
+                .then_some(BORROWED_STATEMENT_TIMEOUT)
+                .or(begin.statement_timeout),
+            ..*begin
+        };
         let script;
         (script, self.deferred_script) = begin.scripts(self.session()?);
         self.in_transaction = true;
@@ -176,7 +183,20 @@ impl Connection {
                 self.postgres.close_idle(Duration::ZERO);
                 return unavailable("the server is read-only");
             }
-            to_error(&error)
+            let error = to_error(&error);
+            let gave_way = match error.code {
+                Code::LockTimeout => self.place.is_express,
+                Code::TransactionTimeout => self.place.is_borrowed,
+                _ => false,
+            };
+            if gave_way {
+                Error::new(
+                    Code::PoolExhausted,
+                    "only the express connection was free, on which nothing waits",
+                )
+            } else {
+                error
+            }
         })
     }
 
@@ -198,10 +218,10 @@ impl Connection {
 
 impl Database for Connection {
     async fn fetch(&mut self, statement: &Statement) -> Result<Option<String>, Error> {
-        if self.in_transaction || self.pid().is_some() {
+        if self.in_transaction || (self.pid().is_some() && !self.place.is_express) {
             return self.fetch_text(statement).await;
         }
-        // Outside a transaction, a pooler may change servers between parsing and running.
+        // Outside a transaction a pooler may change servers between parsing and running, and no deadline can be set.
         self.begin(&Begin { isolation: Some(Isolation::ReadCommitted), ..Begin::default() }).await?;
         let text = self.fetch_text(statement).await;
         self.end_repeatable(text).await
@@ -220,7 +240,7 @@ impl Drop for Connection {
                 }
             }
             (wire @ (Wire::Ready | Wire::Ending), Ok(runtime)) => {
-                let mut orphan = Self::new(session, self.postgres.clone(), std::mem::take(&mut self.permits));
+                let mut orphan = Self::new(session, self.postgres.clone(), std::mem::take(&mut self.place));
                 // Unless the task gets to roll back, the orphan is closed instead of reused.
                 (orphan.wire, orphan.in_transaction) = (Wire::Lost, true);
                 runtime.spawn(async move {
