@@ -7,6 +7,10 @@ use graphql_tx_engine::quote_literal;
 use super::Isolation;
 use super::session::{BACKSTOP_MARGIN, Session, milliseconds};
 
+/// A COMMIT that fails skips the rest of its script, and a pooler then hands the session on at once. These
+/// outlive a rollback, so behind a pooler they are also removed before each caller's work.
+const CLEAN_UP_AFTER_FAILED_COMMIT: &str = "CLOSE ALL; DISCARD SEQUENCES; SELECT pg_advisory_unlock_all();";
+
 /// Everything that is sent with BEGIN, in one round trip.
 #[derive(Default)]
 pub struct Begin<'a> {
@@ -64,7 +68,9 @@ impl Begin<'_> {
         if self.role.is_some() {
             script += &set_role(self.role);
         }
-        let variables = self.session_variables.map(|json| set_variables(json, &session.defaults.encoding));
+        let clean_up = if session.backend.is_none() { CLEAN_UP_AFTER_FAILED_COMMIT } else { "" };
+        let variables = (self.session_variables)
+            .map(|json| clean_up.to_owned() + &set_variables(json, &session.defaults.encoding));
         if self.is_interactive && self.isolation != Some(Isolation::ReadCommitted) {
             return (script, variables);
         }

@@ -94,6 +94,23 @@ async fn what_a_trigger_leaves_is_gone_whether_it_commits_or_not() {
 }
 
 #[tokio::test]
+async fn a_session_that_a_failed_commit_hands_straight_to_the_next_user_is_clean() {
+    let database = Database::new(&format!("{SCHEMA} {LITTER}")).await;
+    let pooler = Pooler::pgbouncer(&database.server, database.server.port, "", &["default_pool_size = 1"]);
+    let sidecar = launch(&pooler.url(&database.name), json!({"schemaPollInterval": "1h"})).start().await;
+    let state = async || sidecar.query("{ litter { state } }").await["data"]["litter"][0]["state"].take();
+    // Two connections to the pooler are opened now, while its one session is free.
+    let (clean, _) = tokio::join!(state(), state());
+    let mut socket = sidecar.begin(Value::Null).await;
+    socket.data(ENTRY_OF_NO_ACCOUNT).await;
+    let (next, ()) = tokio::join!(state(), async {
+        sidecar.wait_for_metric(r#"graphql_tx_pool_connections{state="used"}"#, 2).await;
+        assert_eq!(code(&socket.try_commit().await), "constraint-violation");
+    });
+    assert_eq!(next, clean);
+}
+
+#[tokio::test]
 async fn a_statement_that_a_trigger_prepares_is_gone() {
     let bank = Bank::open(json!({})).await;
     let trigger = "create function prepare_one() returns trigger language plpgsql as $$ begin execute 'prepare kept as select'; return null; end $$;
