@@ -33,7 +33,7 @@ pub fn context(hook: &Hook, session: &Session, transaction_id: Uuid) -> Map<Stri
 
 struct Call<'a> {
     hook: &'a Hook,
-    /// JSON.
+    /// The row, as JSON.
     data: &'a str,
     context: &'a Map<String, Value>,
     secret: Option<&'a str>,
@@ -42,7 +42,7 @@ struct Call<'a> {
 }
 
 impl Call<'_> {
-    /// Any status is an answer. An error never holds the URL.
+    /// Returns the response, whatever its status. An error never quotes the URL, which may hold a secret.
     async fn send(self) -> Result<reqwest::Response, String> {
         let body = format!("{{\"data\":{},\"context\":{}}}", self.data, json!(self.context));
         let signature = self.secret.map(|secret| sign(secret, SystemTime::now(), &body));

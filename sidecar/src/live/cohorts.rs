@@ -84,7 +84,7 @@ impl Cohorts {
         self.keywords.add(keywords);
     }
 
-    /// With more cohorts than fit in one batch, the urgent and the others take turns.
+    /// When the cohorts do not fit in one batch, batches of urgent cohorts alternate with batches of the others.
     pub fn next_batch(&mut self) -> Batch {
         let keywords = std::mem::take(&mut self.keywords);
         let is_large = self.by_values.len() > BATCH_COHORTS;
@@ -178,7 +178,7 @@ impl Cohorts {
 mod tests {
     use super::*;
 
-    /// Each has been sent a result that holds its number.
+    /// Cohorts whose values are their numbers, each of which has had its first result.
     fn refreshed(count: usize) -> Cohorts {
         let mut cohorts = Cohorts::default();
         (0..count).for_each(|id| _ = cohorts.join(format!("\"{id}\",").into(), Arc::default()));

@@ -18,7 +18,7 @@ use crate::commits::Keywords;
 use crate::generation::Generation;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
-/// A statement that nobody waits for any more may run this long. Ending it costs its connection.
+/// A refresh may go on this long after its last subscriber has left, because ending it closes its connection.
 const ORPHAN_PATIENCE: Duration = Duration::from_secs(1);
 /// How long reading a new schema may take, once the migration has been noticed.
 const RELOAD_PATIENCE: Duration = Duration::from_secs(2);
@@ -41,7 +41,7 @@ pub(super) struct Group {
     woken: Notify,
 }
 
-/// Dropping it leaves the group.
+/// One subscription's place in a group, which it leaves when this is dropped.
 pub(super) struct Membership {
     group: Arc<Group>,
     values: Arc<str>,

@@ -2,7 +2,7 @@
 //!
 //! Subscriptions with the same SQL form a group, which has one task. Within it, those with the same values
 //! form a cohort. One statement runs the query for a batch of cohorts and returns only the results that
-//! changed. Each goes into a mailbox that holds one, so a slow reader costs nothing more.
+//! changed. A subscription's mailbox holds only its newest result, so a slow reader costs no memory.
 
 mod cohorts;
 mod group;

@@ -13,7 +13,7 @@ use crate::postgres::fetch_json;
 const MAX_KEY_BYTES: usize = 512;
 const SWEEP_BATCH: usize = 10_000;
 
-/// A client's key, with all that scopes it.
+/// A client's key, with the endpoint and the identity that it belongs to.
 #[derive(Clone, PartialEq)]
 pub struct Key {
     owner: Owner,
@@ -28,7 +28,7 @@ pub struct Key {
 pub struct FirstUse {
     request: String,
     pub transaction_id: Uuid,
-    /// False while it is only prepared.
+    /// False while the transaction is only prepared.
     committed: bool,
     pub response: Option<String>,
 }
@@ -39,7 +39,7 @@ impl FirstUse {
         !self.committed || self.response == Some(self.transaction_id.to_string())
     }
 
-    /// For a client whose repeat cannot simply be given the first response.
+    /// The error for a repeat that cannot be given the first response.
     pub fn refusal(&self) -> Error {
         let (code, state) = match self.committed {
             true => (Code::AlreadyCommitted, "committed"),
@@ -91,7 +91,7 @@ impl Key {
         self
     }
 
-    /// Never waits for another holder, who might be prepared and stay so for hours.
+    /// Writes the key's row. It never waits for another holder, which might be prepared and stay so for hours.
     pub async fn claim(&self, transaction: &mut impl Database, id: Uuid) -> Result<Claim, Error> {
         let statement = self.statement(
             "with lock as materialized (select pg_try_advisory_xact_lock($4::bigint) as held),

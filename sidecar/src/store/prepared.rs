@@ -110,11 +110,11 @@ pub async fn record(
         .bind_optional(key.map(|key| &key.text))
         .bind_optional(key.map(|key| &key.request))
         .bind(output);
-    // If this fails yet is saved, a row with no transaction behind it is harmless, and is swept away.
+    // If the PREPARE never follows, the row is harmless, and a sweep removes it.
     Housekeeping(postgres, Lane::Control).fetch(&statement).await.map(drop)
 }
 
-/// Oldest first. Without an endpoint, those of all endpoints.
+/// The prepared transactions of one endpoint or of all, oldest first.
 pub async fn in_doubt(connection: &mut impl Database, endpoint: Option<&str>) -> Result<Vec<InDoubt>, Error> {
     let statement = Statement::new(
         "select coalesce(json_agg(json_build_object(
@@ -204,7 +204,7 @@ async fn outcome(connection: &mut Connection, id: Uuid) -> Result<Option<Verdict
     if !fetch_json::<bool>(connection, &ended.bind(undecided_lock(id))).await? {
         return Ok(None);
     }
-    // A statement of its own, so that its snapshot is taken after the end.
+    // This is a separate statement, so that its snapshot is taken after the transaction's end.
     let committed = Statement::new(
         "select (proof.id is not null)::text
          from graphql_tx.prepared_transaction left join graphql_tx.prepared_commit proof using (id) where id = $1::uuid",

@@ -11,7 +11,7 @@ use super::metrics;
 /// Lines past this are dropped and counted.
 const MAX_QUEUED_BYTES: usize = 4 * 1024 * 1024;
 const KEPT_BUFFER_BYTES: usize = 64 * 1024;
-/// Under load, lines gather for this long, and so cost no system call each.
+/// Under load, lines are collected for this long and written with one system call.
 const BATCH_PAUSE: Duration = Duration::from_millis(5);
 
 #[derive(Clone, Default)]

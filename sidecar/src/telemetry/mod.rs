@@ -26,7 +26,7 @@ pub use self::transaction::{Outcome, TransactionTrace};
 const SPAN_FLUSH_TIMEOUT: Duration = Duration::from_millis(1500);
 const LOG_FLUSH_TIMEOUT: Duration = Duration::from_millis(500);
 
-/// Dropping it flushes the logs.
+/// The running log writer and trace exporter. Dropping it flushes the logs.
 pub struct Telemetry {
     logs: LogQueue,
     tracer_provider: Option<SdkTracerProvider>,
@@ -96,7 +96,7 @@ fn log_levels() -> Result<Targets, String> {
     }
 }
 
-/// A bare level is ours alone. Libraries log SQL, headers and notices, so they must be asked for by name.
+/// A level with no target applies only to our own logs. Libraries log SQL, headers and notices, so they must be asked for by name.
 fn with_defaults(asked: Targets) -> Targets {
     let level = asked.default_level().unwrap_or(LevelFilter::INFO);
     Targets::new()

@@ -85,7 +85,7 @@ fn http_client(roots: RootCertStore) -> Result<reqwest::blocking::Client, String
     client.build().map_err(outbound::describe)
 }
 
-/// Later sources win.
+/// The attributes that describe this process. Those from the `OTEL_*` variables override ours.
 fn resource(endpoint: &str, instance: &str) -> Resource {
     Resource::builder_empty()
         .with_service_name("graphql-tx")

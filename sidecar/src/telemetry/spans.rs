@@ -11,7 +11,7 @@ use uuid::Uuid;
 use super::{TraceContext, shortened};
 
 pub(super) const TARGET: &str = "graphql_tx::spans";
-/// For names that a client chooses.
+/// Bounds the names that a client chooses, such as those of roles and operations.
 pub(super) const MAX_NAME_BYTES: usize = 128;
 
 static ENABLED: AtomicBool = AtomicBool::new(false);

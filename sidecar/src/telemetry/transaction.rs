@@ -12,7 +12,7 @@ use uuid::Uuid;
 use super::spans::{self, MAX_NAME_BYTES};
 use super::{Step, TraceContext, metrics, shortened};
 
-/// No more names are added to the log line once they fill this.
+/// A transaction's log line lists the names of its operations up to this size.
 const MAX_OPERATION_NAMES_BYTES: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,7 +41,7 @@ impl Outcome {
     }
 }
 
-/// Reports when it is dropped. With no outcome by then, it counts as a lost client.
+/// Writes the transaction's log line and metrics when it is dropped. With no outcome by then, the client was lost.
 pub struct TransactionTrace {
     id: Uuid,
     role: String,
@@ -99,7 +99,7 @@ impl TransactionTrace {
         &self.context
     }
 
-    /// The first outcome counts. The reason is logged and exported, so it is never a database's message.
+    /// Only the first call has an effect. The reason is logged and exported, so it is never a database's message.
     pub fn decide(&self, outcome: Outcome, reason: &'static str) {
         _ = self.outcome.set((outcome, reason));
     }

@@ -18,9 +18,9 @@ use crate::telemetry::{self, Step, metrics};
 
 const MAX_SAVEPOINTS: usize = 10_000;
 const MAX_SAVEPOINT_NAME_BYTES: usize = 256;
-/// For the values of the rows that wait for their after queries.
+/// Bounds the values that a transaction keeps for its `after` permission queries.
 const MAX_CHECK_BYTES: usize = 64 * 1024 * 1024;
-/// Well within the margin by which Postgres's idle timeout exceeds ours.
+/// A ping keeps Postgres's idle timeout, which is a second longer than ours, from firing during a hook.
 const PING_DURING_HOOKS: Duration = Duration::from_millis(500);
 
 pub(super) struct Active {
@@ -32,15 +32,15 @@ pub(super) struct Active {
     pub pending: Pending,
 }
 
-/// What the work so far has left for the ending.
+/// What a transaction's operations have left to do or to announce at its commit.
 #[derive(Default)]
 pub(super) struct Pending {
-    /// Oldest first. Postgres knows each only by its position.
+    /// Oldest first. In SQL a savepoint is named after its position, never by the client.
     savepoints: Vec<Savepoint>,
     pub checks: Vec<Check>,
     check_bytes: usize,
     pub written: Vec<TableId>,
-    /// Something was written that we cannot name.
+    /// A function or a trigger may have written to any table.
     pub wrote_anywhere: bool,
     pub keywords: Keywords,
     pub has_events: bool,

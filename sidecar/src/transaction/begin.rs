@@ -43,7 +43,7 @@ impl Transaction {
         Self::begin_registered(caller, Lane::Held, options, key, registration).await
     }
 
-    /// For a transaction whose trace has begun already, because its before hooks came first.
+    /// Begins a transaction that already has an id and a trace, as one does whose before hooks were called first.
     pub(super) async fn begin_registered(
         caller: Caller,
         lane: Lane,
@@ -106,7 +106,7 @@ impl Start<'_> {
         postgres.begin_on(connection, self.lane, self.begin).instrument(trace.step(Step::Begin)).await
     }
 
-    /// While a duplicate is running, waits for its end without holding a connection.
+    /// Begins and claims the key. While another transaction has the key, it waits without holding a connection.
     async fn with_key(&self, key: &Key, deadlines: &Transactions) -> Result<Began<Connection>, Error> {
         self.registration
             .manager

@@ -1,4 +1,4 @@
-//! How a transaction ends. What is reported here is true, or says that it is not known.
+//! Commit, prepare and abort. A result is either true or `outcome-unknown`.
 
 use std::time::Duration;
 
@@ -30,8 +30,7 @@ impl Transaction {
         }
     }
 
-    /// Commits a transaction whose client has had each result as it went. A key that is given only now is
-    /// honoured too: if it has been used, this transaction is rolled back.
+    /// Commits an interactive transaction. If `key` has been used before, it is rolled back instead.
     pub async fn commit_interactive(mut self, key: Option<&str>) -> Result<(), Error> {
         if let (Some(key), State::Running(active)) = (key, &mut self.state) {
             let first_use = self.watchdog.guard(active.adopt_key(key)).await.flatten();
@@ -51,8 +50,8 @@ impl Transaction {
         uncancellable(&active.registration.manager.shutdown.work.clone(), active.commit()).await
     }
 
-    /// Ends the first phase. `output` is what the commit will return. A key that is given only now finds
-    /// an earlier prepare as well, and that one's id is then returned.
+    /// Returns the prepared transaction's id, or that of an earlier prepare with the same key.
+    /// `output` is what the later commit will return.
     pub(super) async fn prepare(mut self, output: &str, key: Option<&str>) -> Result<Uuid, Error> {
         if let State::Running(active) = &mut self.state {
             let result = self.watchdog.guard(active.before_prepare(output, key)).await;
@@ -65,7 +64,7 @@ impl Transaction {
         uncancellable(&active.registration.manager.shutdown.work.clone(), active.prepare()).await
     }
 
-    /// Prepares a transaction whose client has had each result as it went, so that the commit returns none.
+    /// Prepares an interactive transaction. Its client has every result already, so the commit returns `{}`.
     pub async fn prepare_interactive(self, key: Option<&str>) -> Result<Uuid, Error> {
         self.prepare("{}", key).await
     }
@@ -151,7 +150,7 @@ impl Active {
         let (postgres, role) = (&caller.generation.postgres, &caller.session().role);
         prepared::record(postgres, &manager.owner(&caller), role, id, self.key.as_ref(), output).await?;
         if caller.database_role().is_some() {
-            // Only its owner can finish a prepared transaction, so that must be the session's own role.
+            // Only the role that prepared a transaction can finish it, so the caller's role is dropped first.
             // Deferred triggers run first, while they still have the caller's rights and no more.
             self.connection.script("SET CONSTRAINTS ALL IMMEDIATE".to_owned()).await?;
             self.connection.set_role(None).await?;
@@ -215,7 +214,7 @@ impl Active {
     }
 }
 
-/// Finding nothing proves nothing: the ending may still be under way.
+/// Repeats `look` for a while. A false result is no proof of a rollback: the ending may still be under way.
 async fn find_proof<Look: Future<Output = Result<bool, Error>>>(look: impl Fn() -> Look) -> bool {
     let give_up = Instant::now() + PROOF_PATIENCE;
     while Instant::now() < give_up {

@@ -35,7 +35,7 @@ impl TransactionManager {
         key.first_use(&mut Housekeeping(postgres, Lane::Read)).await
     }
 
-    /// Scopes a client's idempotency key to its identity, and to its request if it is the only one.
+    /// Scopes an idempotency key to its caller. A one-request mutation's key is also tied to that request.
     pub(super) fn key(&self, caller: &Caller, text: &str, request: Option<&Request>) -> Result<Key, Error> {
         Key::new(self.owner(caller), text, request, caller.settings().idempotency.retention.get())
     }

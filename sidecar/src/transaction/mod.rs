@@ -29,7 +29,7 @@ pub struct Transaction {
 
 enum State {
     Running(Box<Active>),
-    /// Doomed by this error, but a savepoint can still revive it.
+    /// Failed with this error, but a rollback to a savepoint can still recover the transaction.
     Doomed(Box<Active>, Error),
     /// Already rolled back because of this error, so that its locks do not wait for the client.
     RolledBack(Error),
@@ -89,7 +89,7 @@ impl Transaction {
         Ok(())
     }
 
-    /// Marks the transaction as failed, and hands the error back.
+    /// Marks the transaction as failed, and returns the same error.
     pub async fn doom(&mut self, error: Error) -> Error {
         self.state.change(|state| match state {
             State::Running(active) => State::Doomed(active, error.clone()),
@@ -116,7 +116,7 @@ impl Transaction {
         self.state.running().map_or(Ok(()), |active| active.registration.isolation.must_provide(asked))
     }
 
-    /// Whether it has already let go of its connection and its locks.
+    /// Whether the transaction has already let go of its connection and its locks.
     pub fn is_rolled_back(&self) -> bool {
         matches!(self.state, State::RolledBack(_))
     }
@@ -153,7 +153,7 @@ impl Transaction {
         }
     }
 
-    /// For failures that no savepoint can undo.
+    /// Rolls the whole transaction back on an error, whatever savepoints it has.
     async fn or_roll_back<T>(&mut self, result: Result<T, Error>) -> Result<T, Error> {
         if let Err(error) = &result {
             self.roll_back(error.clone()).await;

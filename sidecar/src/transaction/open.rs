@@ -28,7 +28,7 @@ pub struct OpenTransaction {
     interrupt: Arc<Interrupt>,
 }
 
-/// A request from outside that a transaction end.
+/// Carries the reason for which an admin or the shutdown ends a transaction.
 #[derive(Default)]
 pub(super) struct Interrupt(SetOnce<Error>);
 
@@ -51,7 +51,7 @@ impl OpenTransactions {
 }
 
 impl OpenTransaction {
-    /// Rolls it back and tells its client why. A commit that is under way goes on.
+    /// Rolls the transaction back and tells its client why, unless its commit is already under way.
     pub fn interrupt(&self, reason: Error) {
         _ = self.interrupt.0.set(reason);
     }

@@ -18,7 +18,7 @@ pub(super) async fn run(
     let data = async {
         let lane = if operation.locks_rows() { Lane::Blocking } else { Lane::Read };
         match attempt(caller, operation, isolation, lane).await {
-            // It met a lock on the express connection, so it queues for one on which it may wait.
+            // The read met a lock on the express connection, so it queues for one on which it may wait.
             Err(Error { code: Code::PoolExhausted, .. })
                 if started.elapsed() < caller.settings().pool.acquire_timeout.get() =>
             {

@@ -109,7 +109,7 @@ fn members_of(object: &str) -> &str {
     object.trim().strip_prefix('{').and_then(|rest| rest.strip_suffix('}')).unwrap_or_default().trim()
 }
 
-/// A lone failure is returned as such, so that the transport can treat it like any other.
+/// A response with one error and no data is returned as `Err`, so that the transport can give it a status.
 fn response(mut members: Vec<String>, errors: Vec<Error>) -> Result<String, Error> {
     match &errors[..] {
         [only] if members.is_empty() => return Err(only.clone()),

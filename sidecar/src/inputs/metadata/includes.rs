@@ -72,7 +72,7 @@ impl<'a> Reader<'a> {
                 let Some(target) = include_target(text) else { return Ok(()) };
                 let path = folder.join(target);
                 *value = self.document(&path)?;
-                // Most likely it is being saved. Going on would drop its table.
+                // An empty file is most likely being saved, and to accept it would drop its table.
                 if value.is_null() {
                     return Err(FileError::new(&path, "the file is empty"));
                 }
@@ -92,7 +92,7 @@ pub fn entry(folder: &Path, is_wanted: impl Fn(&str) -> bool) -> Option<PathBuf>
         .min()
 }
 
-/// Other text that starts the same way, in a comment for one, stays text.
+/// A string that only starts like an include, as a comment might, is left as it is.
 fn include_target(text: &str) -> Option<String> {
     let target = text.strip_prefix("!include ")?.trim().trim_matches(['"', '\'']);
     let (_, extension) = target.rsplit_once('.')?;
