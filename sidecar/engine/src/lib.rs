@@ -16,8 +16,8 @@ mod sql;
 
 pub use api::{Api, Part, PartKind, PlannedRequest, Section};
 pub use base::{
-    ADMIN_ROLE, Code, Database, Error, OperationKind, Problem, Request, Session, Statement, TableId, Verdict,
-    quote_literal,
+    ADMIN_ROLE, BinaryForm, Code, Database, Error, OperationKind, ParamType, Problem, Request, Session,
+    Statement, TableId, Verdict, quote_literal,
 };
 pub use model::metadata::{Metadata, is_blank};
 pub use run::{

@@ -6,7 +6,9 @@ use graphql_tx_engine::{
 };
 use graphql_tx_testkit as testkit;
 use serde_json::{Value, json};
-use sqlx::{AssertSqlSafe, Connection as _, Executor, PgConnection};
+use sqlx::{Connection as _, Executor, PgConnection, Row};
+
+use crate::parameters;
 
 pub const BLOG: &str = "
     create table author (id serial primary key, name text not null unique, karma int not null default 0);
@@ -39,6 +41,15 @@ pub struct Connection {
 }
 
 impl Connection {
+    /// The plan that Postgres makes for the statement with its values, as JSON.
+    pub async fn explain(&mut self, statement: &Statement) -> String {
+        let explain =
+            Statement { sql: format!("explain (format json) {}", statement.sql).into(), ..statement.clone() };
+        let row =
+            parameters::fetch(&mut self.wire, &explain, false).await.expect(&statement.sql).expect("a plan");
+        row.get_unchecked(0)
+    }
+
     pub async fn execute(&mut self, sql: &'static str) {
         self.wire.execute(sql).await.expect("Postgres runs it");
     }
@@ -47,10 +58,8 @@ impl Connection {
 impl Database for Connection {
     async fn fetch(&mut self, statement: &Statement) -> Result<Option<String>, Error> {
         self.sent.push(statement.clone());
-        let query = sqlx::query_scalar::<_, Option<String>>(AssertSqlSafe(statement.sql.to_string()));
-        let query = statement.params.iter().fold(query, |query, param| query.bind(param.clone()));
-        let row = query.fetch_optional(&mut self.wire).await;
-        row.map(Option::flatten).map_err(|error| {
+        let row = parameters::fetch(&mut self.wire, statement, true).await;
+        row.map(|row| row.and_then(|row| row.get(0))).map_err(|error| {
             let code = match error.as_database_error().and_then(|error| error.code()).as_deref() {
                 Some("55P03") => Code::LockTimeout,
                 Some("22021" | "22P05") => Code::DataException,

@@ -5,12 +5,15 @@ mod enums;
 mod fixture;
 mod functions;
 mod golden;
+mod indexes;
 mod introspection;
 mod limits;
 mod locks;
 mod metadata;
 mod names;
 mod nested;
+#[path = "../../src/postgres/parameters.rs"]
+mod parameters;
 mod permissions;
 mod plans;
 mod properties;

@@ -151,7 +151,7 @@ fn list_comparison(
     let list = match (session_variable(value), value) {
         (Some(name), _) => Param::SessionList(name),
         (None, Value::Array(items)) if items.iter().any(|item| session_variable(item).is_some()) => {
-            let equals = |value| Ok(Filter::Holds(left.clone().binary("=", operand(value, item.clone())?)));
+            let equals = |value| Ok(Filter::Compare(left.clone(), "=", operand(value, item.clone())?));
             let any = Filter::Any(items.iter().map(equals).collect::<Result<_, String>>()?);
             return match operator.name {
                 "_in" => Ok(any),

@@ -14,4 +14,4 @@ pub(crate) use self::problem::Problems;
 pub use self::request::Request;
 pub use self::session::{ADMIN_ROLE, Session};
 pub(crate) use self::statement::decode;
-pub use self::statement::{Database, Statement, quote_literal};
+pub use self::statement::{BinaryForm, Database, ParamType, Statement, quote_literal};

@@ -5,17 +5,46 @@ use serde::de::DeserializeOwned;
 
 use super::{Code, Error};
 
-/// SQL and its parameters. Every parameter is bound as `text`, and the result is at most one row
-/// with one `text` column, so that no change of a column's type can make a prepared statement stale.
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// SQL and its parameters, which are text. The result is at most one row with one `text` column, so that no
+/// change of a column's type can make a prepared statement stale.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Statement {
     pub sql: Arc<str>,
     pub params: Vec<Option<String>>,
+    /// The parameters that are best bound with their own type, so that the planner sees them as constants.
+    /// Bound as `text`, they give the same result.
+    pub typed: Vec<(usize, Arc<ParamType>)>,
+    /// The best plan depends on the values, so the statement should not be kept prepared.
+    pub plan_each_time: bool,
+}
+
+/// The Postgres type of a parameter.
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub struct ParamType {
+    pub oid: u32,
+    /// As SQL, quoted.
+    pub name: String,
+    /// For a list, the type of its items.
+    pub item_oid: Option<u32>,
+    /// Of the value, or of a list's items.
+    pub form: BinaryForm,
+}
+
+/// How a type's binary form follows from its text.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum BinaryForm {
+    SameAsText,
+    Integer {
+        bits: u32,
+    },
+    Uuid,
+    /// Only Postgres can tell.
+    Other,
 }
 
 impl Statement {
     pub fn new(sql: impl Into<Arc<str>>) -> Self {
-        Self { sql: sql.into(), params: Vec::new() }
+        Self { sql: sql.into(), params: Vec::new(), typed: Vec::new(), plan_each_time: false }
     }
 
     pub fn bind(self, value: impl ToString) -> Self {

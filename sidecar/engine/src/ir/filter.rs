@@ -11,9 +11,11 @@ pub(crate) enum Filter {
     All(Vec<Filter>),
     Any(Vec<Filter>),
     Not(Box<Filter>),
-    Holds(Expr),
+    /// A value, a SQL operator, and its operand.
+    Compare(Expr, &'static str, Expr),
     IsNull(Expr),
-    In(Expr, Param, Arc<PgType>),
+    /// Like `Compare`, for any item of a list of this type.
+    CompareAny(Expr, &'static str, Param, Arc<PgType>),
     /// A PostGIS function, from the schema of this type.
     Spatial(Arc<PgType>, &'static str, Vec<Expr>),
     Exists(Box<Rows>),
@@ -72,14 +74,16 @@ impl Operator {
         if self.sql.starts_with("st_") {
             return Filter::Spatial(ty.clone(), self.sql, std::iter::once(left).chain(operands).collect());
         }
-        Filter::Holds(operands.into_iter().fold(left, |left, right| left.binary(self.sql, right)))
+        Filter::all(operands.into_iter().map(|right| Filter::Compare(left.clone(), self.sql, right)))
     }
 
     pub fn apply_to_list(&self, left: Expr, list: Param, item: Arc<PgType>) -> Filter {
         match self.sql {
-            "IN" => Filter::In(left, list, item),
-            "NOT IN" => Filter::In(left, list, item).negate(),
-            operator => Filter::Holds(left.binary(operator, Expr::Values(list, item))),
+            "IN" => Filter::CompareAny(left, "=", list, item),
+            "NOT IN" => Filter::CompareAny(left, "=", list, item).negate(),
+            // ltree also has these operators for a whole array, but no index serves those.
+            "@>" | "<@" => Filter::CompareAny(left, self.sql, list, item),
+            operator => Filter::Compare(left, operator, Expr::Values(list, item)),
         }
     }
 }

@@ -62,6 +62,7 @@ impl<'a> Builder<'a> {
             nullable: true,
             writable: false,
             default: ColumnDefault::Null,
+            uses: Vec::new(),
             description,
             function: Some(function),
         }));

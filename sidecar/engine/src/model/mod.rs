@@ -18,6 +18,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 pub(crate) use self::build::{Tracked, build, track};
+pub(crate) use self::catalog::PlannerUse;
 pub(crate) use self::collections::{CollectionField, JSON_SCALAR};
 pub(crate) use self::enums::{EnumRead, EnumRow, EnumTable, enum_columns};
 pub(crate) use self::names::{RootKind, STATISTICS, TableType};
@@ -107,6 +108,7 @@ pub(crate) struct Column {
     pub nullable: bool,
     pub writable: bool,
     pub default: ColumnDefault,
+    pub uses: Vec<PlannerUse>,
     pub description: Option<Arc<str>>,
     /// Set for a computed field.
     pub function: Option<Arc<Function>>,

@@ -135,6 +135,7 @@ impl<'a> Builder<'a> {
                     None if column.identity || is_domain || table.is_virtual() => ColumnDefault::Hidden,
                     None => ColumnDefault::Null,
                 },
+                uses: column.uses.clone(),
                 description: description_of(&comment, &column.comment),
                 function: None,
             }));

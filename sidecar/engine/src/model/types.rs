@@ -9,13 +9,24 @@ use super::{EnumTable, JSON_SCALAR, Name, catalog, names, naming};
 const BUILT_IN: &str = "pg_catalog";
 
 /// A type without its modifier, and never a domain: an explicit cast to either could cut a value short.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub(crate) struct PgType {
     pub schema: String,
     pub name: String,
     pub scalar: Name,
     pub kind: TypeKind,
+    /// `None` for a type that the engine names itself, such as that of a count.
+    pub listed: Option<Arc<catalog::Type>>,
 }
+
+impl PartialEq for PgType {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.schema, &self.name, &self.scalar, &self.kind)
+            == (&other.schema, &other.name, &other.scalar, &other.kind)
+    }
+}
+
+impl Eq for PgType {}
 
 impl Hash for PgType {
     fn hash<H: Hasher>(&self, state: &mut H) {
@@ -85,7 +96,7 @@ impl PgType {
             "ltree" => (name, TypeKind::Ltree),
             _ => return Self::plain(schema, name, false),
         };
-        Arc::new(Self { schema: schema.to_owned(), name: name.to_owned(), scalar: scalar.into(), kind })
+        Self::renamed(schema, name, scalar.into(), kind)
     }
 
     /// A type that is only ever written and read as text.
@@ -98,20 +109,26 @@ impl PgType {
     }
 
     fn renamed(schema: &str, name: &str, scalar: Name, kind: TypeKind) -> Arc<Self> {
-        Arc::new(Self { schema: schema.to_owned(), name: name.to_owned(), scalar, kind })
+        Arc::new(Self { schema: schema.to_owned(), name: name.to_owned(), scalar, kind, listed: None })
     }
 
     pub fn shown_as(&self, other: &Self) -> Arc<Self> {
-        Self::renamed(&self.schema, &self.name, other.scalar.clone(), self.kind.clone())
+        Arc::new(Self { scalar: other.scalar.clone(), ..self.clone() })
     }
 
     pub fn restricted_to(&self, values: &Arc<EnumTable>) -> Arc<Self> {
-        Self::renamed(&self.schema, &self.name, values.name.clone(), TypeKind::Enum(values.clone()))
+        Arc::new(Self { scalar: values.name.clone(), kind: TypeKind::Enum(values.clone()), ..self.clone() })
     }
 
     /// The type as the database has it, whatever enum table restricts it.
     pub fn unrestricted(self: &Arc<Self>) -> Arc<Self> {
-        if matches!(self.kind, TypeKind::Enum(_)) { self.sibling(&self.name) } else { self.clone() }
+        match self.kind {
+            TypeKind::Enum(_) => Arc::new(Self {
+                listed: self.listed.clone(),
+                ..Arc::unwrap_or_clone(self.sibling(&self.name))
+            }),
+            _ => self.clone(),
+        }
     }
 
     pub fn is_number(&self) -> bool {
@@ -157,7 +174,7 @@ impl<'a> Types<'a> {
         if let Some(known) = self.resolved.get(&oid) {
             return known.clone();
         }
-        let resolved = match self.listed(oid) {
+        let mut resolved = match self.listed(oid) {
             None => PgType::built_in("text"),
             Some(ty) if ty.base != 0 => self.resolve(ty.base),
             Some(ty) if ty.element != 0 => {
@@ -167,6 +184,9 @@ impl<'a> Types<'a> {
             Some(ty) if ty.kind == 'b' => PgType::base(&ty.schema, &ty.name),
             Some(ty) => PgType::plain(&ty.schema, &ty.name, ty.table != 0),
         };
+        if let Some(listed) = self.listed(oid).filter(|ty| ty.base == 0) {
+            Arc::make_mut(&mut resolved).listed = Some(Arc::new(listed.clone()));
+        }
         self.resolved.insert(oid, resolved.clone());
         resolved
     }

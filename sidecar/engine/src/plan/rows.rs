@@ -109,7 +109,7 @@ impl<'a> Planner<'a> {
         for input in &inputs.0 {
             if let Meaning::Column(at) = input.meaning {
                 let value = self.value(input, &self.schema.table(table).columns[at].ty)?;
-                parts.push(Filter::Holds(self.column(table, at).binary("=", value)));
+                parts.push(Filter::Compare(self.column(table, at), "=", value));
             }
         }
         Ok(Filter::all(parts))
@@ -136,8 +136,10 @@ impl<'a> Planner<'a> {
         let key = self.column(table, *at);
         let ahead = match self.is_null(start) {
             true => Filter::IsNull(key.clone()).negate(),
-            false => Filter::Holds(
-                key.clone().binary(past, self.value(start, &self.schema.table(table).columns[*at].ty)?),
+            false => Filter::Compare(
+                key.clone(),
+                past,
+                self.value(start, &self.schema.table(table).columns[*at].ty)?,
             ),
         };
         let rows =

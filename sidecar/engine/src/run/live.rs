@@ -6,7 +6,13 @@ use serde_json::Value;
 
 use crate::base::{Code, Error, OperationKind, Request, Session, Statement, TableId};
 use crate::plan::VariableBudget;
-use crate::sql::{AROUND_CURSOR, BETWEEN_RESULTS, Bindings, CompiledPlan, CompiledStep, LiveSql};
+use crate::sql::{
+    AROUND_CURSOR, BETWEEN_RESULTS, Bindings, CompiledPlan, CompiledStep, LiveSql, longest_list,
+};
+
+/// A multiplexed statement searches each subscriber's list item by item, so a longer list is polled by
+/// itself.
+const MAX_MULTIPLEXED_LIST_ITEMS: usize = 1000;
 
 /// One subscriber's read.
 pub struct LiveQuery {
@@ -18,7 +24,12 @@ pub struct LiveQuery {
 /// The statement that polls a subscription. Subscriptions that differ only in their values share one.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct LiveStatement {
-    sql: Arc<str>,
+    /// For one cohort, whose values are still to be put in.
+    single: Statement,
+    /// For many cohorts, with the parameters that they share.
+    multiplexed: Statement,
+    /// Set if the subscriber shares the statement only with those that have all the same values.
+    own_values: Option<Arc<str>>,
     tables: Option<Vec<TableId>>,
     is_stream: bool,
 }
@@ -59,17 +70,33 @@ impl LiveQuery {
                 &constant
             }
         };
-        let template = live.template(cursor.is_some())?;
+        let polls = live.polls(cursor.is_some())?;
+        let template = &polls.single;
         if template.locks {
             return Err(cannot_watch("a query with @lock"));
         }
         let slots = plan.fill(&request.variables, &mut VariableBudget::new(&request.variables))?;
         let position = cursor.map(|cursor| cursor.0.clone()).unwrap_or_default();
-        let Statement { sql, params } = template.bind(Bindings { slots: &slots, session }, position)?;
-        let values: String = params.into_iter().map(|param| format!("{},", Value::from(param))).collect();
-        let tables = (!template.opaque).then(|| template.tables.clone());
-        let statement = LiveStatement { sql, tables, is_stream: live.is_stream() };
-        Ok(Self { statement, values: values.into() })
+        let own = template.bind(Bindings { slots: &slots, session }, position)?;
+        let values: Arc<str> = own
+            .params
+            .iter()
+            .map(|param| format!("{},", Value::from(param.as_deref())))
+            .collect::<String>()
+            .into();
+        let mut shared = vec![None; own.params.len()];
+        template.deciding.iter().for_each(|at| shared[*at].clone_from(&own.params[*at]));
+        let own_values = (longest_list(&own) > MAX_MULTIPLEXED_LIST_ITEMS).then(|| values.clone());
+        let mut single = template.with_params(vec![None; own.params.len()]);
+        single.plan_each_time |= own_values.is_some();
+        let statement = LiveStatement {
+            single,
+            multiplexed: polls.multiplexed.with_params(shared),
+            own_values,
+            tables: (!template.opaque).then(|| template.tables.clone()),
+            is_stream: live.is_stream(),
+        };
+        Ok(Self { statement, values })
     }
 }
 
@@ -85,9 +112,15 @@ impl LiveStatement {
 
     /// The poll for these cohorts. [`ChangedResult::read_all`] reads its answer.
     pub fn bind(&self, inputs: &[CohortInput]) -> Statement {
+        if let [only] = inputs
+            && let Ok(params) = serde_json::from_str(&format!("[{}]", only.values.trim_end_matches(',')))
+        {
+            return Statement { params, ..self.single.clone() }
+                .bind(format!("[[{}]]", Value::from(only.known)));
+        }
         let row = |input: &CohortInput| format!("[{}{}]", input.values, Value::from(input.known));
         let rows: Vec<_> = inputs.iter().map(row).collect();
-        Statement { sql: self.sql.clone(), params: vec![Some(format!("[{}]", rows.join(",")))] }
+        self.multiplexed.clone().bind(format!("[{}]", rows.join(",")))
     }
 }
 

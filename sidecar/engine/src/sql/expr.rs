@@ -87,12 +87,10 @@ impl Writer {
                 self.push("(").separated(connective, parts, |sql, part| _ = sql.filter(part, scope)).push(")")
             }
             Filter::Not(inner) => self.push("(NOT ").filter(inner, scope).push(")"),
-            Filter::Holds(expr) => self.expr(expr, scope),
+            Filter::Compare(left, operator, right) => self.compare(left, operator, right, scope),
             Filter::IsNull(expr) => self.push("(").expr(expr, scope).push(" IS NULL)"),
-            // Unlike = ANY, a subquery reads the list once and can be hashed, however long it is.
-            Filter::In(left, list, ty) => {
-                self.push("(").expr(left, scope).push(" IN (SELECT ");
-                self.typed(ty, |sql| sql.push("unnest(").param(list).push("::text[])")).push("))")
+            Filter::CompareAny(left, operator, list, item) => {
+                self.compare_any(left, operator, list, item, scope)
             }
             Filter::Spatial(ty, function, arguments) => {
                 self.qualified(&ty.schema, function).push("(");

@@ -1,9 +1,10 @@
-//! One statement for many subscribers. Its parameter is a JSON list with a row for each: the values of the
-//! read's own parameters, then the digest of the result that the subscriber already has.
+//! The statements that poll a subscription. They take the read's own parameters, and then a JSON list with a
+//! row for each subscriber: its values for those parameters, and the digest of the result that it already
+//! has.
 
 use std::sync::{Arc, OnceLock};
 
-use super::{Scope, Template, Writer};
+use super::{ParamUse, Scope, Template, Writer};
 use crate::base::Error;
 use crate::ir::{Expr, Filter, Json, Param, Rows};
 use crate::model::PgType;
@@ -15,8 +16,22 @@ pub(crate) const AROUND_CURSOR: char = '\x1f';
 /// The statements that poll a read. Most reads are never subscribed to, so they are written on demand.
 pub(crate) struct LiveSql {
     json: Arc<Json>,
-    from_start: OnceLock<Result<Template, Error>>,
-    from_cursor: OnceLock<Result<Template, Error>>,
+    from_start: OnceLock<Result<Polls, Error>>,
+    from_cursor: OnceLock<Result<Polls, Error>>,
+}
+
+/// Two statements with the same parameters.
+pub(crate) struct Polls {
+    /// For one subscriber. It reads its values from the parameters, so it is planned as a query is.
+    pub single: Template,
+    /// For many. It reads from the parameters only the values that decide the plan, which they must share.
+    pub multiplexed: Template,
+}
+
+impl Polls {
+    fn new(json: &Json) -> Result<Self, Error> {
+        Ok(Self { single: poll(json, false)?, multiplexed: poll(json, true)? })
+    }
 }
 
 impl LiveSql {
@@ -24,12 +39,12 @@ impl LiveSql {
         Self { json, from_start: OnceLock::new(), from_cursor: OnceLock::new() }
     }
 
-    pub fn template(&self, has_cursor: bool) -> Result<&Template, Error> {
-        let template = match has_cursor {
-            true => self.from_cursor.get_or_init(|| live(&resumed(&self.json))),
-            false => self.from_start.get_or_init(|| live(&self.json)),
+    pub fn polls(&self, has_cursor: bool) -> Result<&Polls, Error> {
+        let polls = match has_cursor {
+            true => self.from_cursor.get_or_init(|| Polls::new(&resumed(&self.json))),
+            false => self.from_start.get_or_init(|| Polls::new(&self.json)),
         };
-        template.as_ref().map_err(Error::clone)
+        polls.as_ref().map_err(Error::clone)
     }
 
     pub fn is_stream(&self) -> bool {
@@ -37,20 +52,25 @@ impl LiveSql {
     }
 }
 
-/// The template's parameters are those of one subscriber.
-fn live(json: &Json) -> Result<Template, Error> {
-    let mut sql = Writer { is_live: true, ..Writer::default() };
+fn poll(json: &Json, is_multiplexed: bool) -> Result<Template, Error> {
+    let mut sql = Writer { is_live: true, is_multiplexed, ..Writer::default() };
     let digest = "hashtextextended(result COLLATE \"C\", 0)";
     sql.push("SELECT string_agg(concat_ws(' ', place - 1, ").push(digest).push(", result), ");
     sql.literal(&BETWEEN_RESULTS.to_string());
     sql.push(") FROM (SELECT place, (asked ->> -1)::int8 AS known, ").json(json, Scope::default());
-    sql.push(" AS result FROM jsonb_array_elements($1::jsonb) WITH ORDINALITY subscriber(asked, place)");
+    let subscribers = sql.params.len() + 1;
+    sql.numbered(" AS result FROM jsonb_array_elements($", subscribers)
+        .push("::jsonb) WITH ORDINALITY subscriber(asked, place)");
     // The OFFSET keeps Postgres from working a result out anew at each mention.
     sql.push(" OFFSET 0) results WHERE known IS DISTINCT FROM ").push(digest);
     sql.finish()
 }
 
 impl Writer {
+    pub(super) fn varies_by_subscriber(&self, usage: &ParamUse) -> bool {
+        self.is_multiplexed && !usage.decides_plan
+    }
+
     pub(super) fn subscriber_value(&mut self, position: usize) -> &mut Self {
         self.numbered("(subscriber.asked ->> ", position).push(")")
     }
@@ -95,7 +115,7 @@ fn past_cursor(rows: &Rows) -> Filter {
     let keys = rows.order.iter().zip(&stream.key_types).enumerate().rev();
     keys.fold(Filter::FALSE, |among_ties, (at, ((key, _), ty))| {
         let last = Expr::Value(Param::Data(at), PgType::built_in("text")).cast(ty.clone());
-        let compared = |operator| Filter::Holds(key.clone().binary(operator, last.clone()));
+        let compared = |operator| Filter::Compare(key.clone(), operator, last.clone());
         Filter::all([compared(from), Filter::Any(vec![compared(past), among_ties])])
     })
 }

@@ -1,6 +1,7 @@
 //! The one place where SQL text is made. Names are quoted, and every value is a parameter.
 
 mod collection;
+mod compare;
 mod compiled;
 mod expr;
 mod guard;
@@ -21,7 +22,8 @@ pub(crate) use self::compiled::{
 };
 pub(crate) use self::guard::{all_pass, lock_targets};
 pub(crate) use self::live::{AROUND_CURSOR, BETWEEN_RESULTS, LiveSql};
-pub(crate) use self::template::{Bindings, Template};
+use self::template::ParamUse;
+pub(crate) use self::template::{Bindings, Template, longest_list};
 pub(crate) use self::write::{Returning, response, write};
 use crate::base::{Statement, TableId, quote_literal};
 use crate::ir::Param;
@@ -53,9 +55,11 @@ struct Mentioned {
 struct Writer {
     text: String,
     /// A constant is keyed by its address too, so that the SQL does not depend on two values being equal.
-    params: IndexSet<(Param, usize)>,
-    /// The statement serves many subscribers, and each brings its own parameters.
+    params: IndexSet<(Param, usize, ParamUse)>,
+    /// The statement polls a subscription.
     is_live: bool,
+    /// The statement serves many subscribers, and each brings its own parameters.
+    is_multiplexed: bool,
     /// The columns used of the current row at each depth.
     mentioned: Vec<Mentioned>,
     tables: BTreeSet<TableId>,
@@ -102,9 +106,14 @@ impl Writer {
     }
 
     fn param(&mut self, param: &Param) -> &mut Self {
+        self.param_for(param, ParamUse::default())
+    }
+
+    fn param_for(&mut self, param: &Param, usage: ParamUse) -> &mut Self {
+        let varies = self.varies_by_subscriber(&usage);
         let address = if let Param::Constant(Some(text)) = param { text.as_ptr().addr() } else { 0 };
-        let (position, _) = self.params.insert_full((param.clone(), address));
-        if self.is_live { self.subscriber_value(position) } else { self.numbered("$", position + 1) }
+        let (position, _) = self.params.insert_full((param.clone(), address, usage));
+        if varies { self.subscriber_value(position) } else { self.numbered("$", position + 1) }
     }
 
     fn mentioned(&mut self, depth: usize) -> &mut Mentioned {

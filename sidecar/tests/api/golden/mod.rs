@@ -58,12 +58,13 @@ async fn statements(test: &mut TestApi, query: &str) -> Vec<Statement> {
     std::mem::take(&mut test.connection.sent)
 }
 
-/// Polls a subscription once, and returns the next cursor if it is a stream.
+/// Polls a subscription for one cohort and then for two, and returns the next cursor if it is a stream.
 async fn poll(test: &mut TestApi, query: &str, cursor: Option<&Cursor>) -> Option<Cursor> {
     let request = Request { query: query.to_owned(), ..Request::default() };
     let live = test.api.watch(&request, &test.session, cursor).expect(query);
-    let statement = live.statement.bind(&[CohortInput { values: live.values, known: None }]);
-    let answer = test.connection.fetch(&statement).await.expect(query)?;
+    let cohorts = [None, Some(0)].map(|known| CohortInput { values: live.values.clone(), known });
+    test.connection.fetch(&live.statement.bind(&cohorts[..1])).await.expect(query);
+    let answer = test.connection.fetch(&live.statement.bind(&cohorts)).await.expect(query)?;
     Cursor::split_off(ChangedResult::read_all(&answer).unwrap()[0].result).map(|(_, cursor)| cursor)
 }
 
@@ -94,5 +95,5 @@ fn readable(statement: &Statement) -> String {
     for (at, param) in statement.params.iter().enumerate() {
         _ = write!(text, "\n-- ${} = {}", at + 1, param.as_deref().unwrap_or("NULL"));
     }
-    text + "\n\n"
+    text + if statement.plan_each_time { "\n-- planned each time\n\n" } else { "\n\n" }
 }

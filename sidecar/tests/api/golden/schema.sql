@@ -6,6 +6,7 @@ create table article (
     published boolean not null default false, meta jsonb, tags text[], written date, stage stage,
     genre text references genre
 );
+create index on article (id) where stage = 'draft';
 create table invoice (id int primary key, total int not null, sealed boolean not null default false);
 create table visit (day date, hits int, primary key (day)) partition by range (day);
 create table visit_rest partition of visit default;

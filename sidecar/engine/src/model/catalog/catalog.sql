@@ -15,6 +15,38 @@ WITH RECURSIVE spaces AS (
   SELECT a.atttypid FROM pg_catalog.pg_attribute a JOIN relations r ON r.oid = a.attrelid WHERE a.attnum > 0
   UNION SELECT unnest(argument_types || prorettype) FROM functions
   UNION SELECT greatest(t.typbasetype, t.typelem) FROM pg_catalog.pg_type t JOIN used_types u ON u.oid = t.oid
+), beneath (root, oid) AS (
+  -- Each relation, its partitions and children, and what it is a view of.
+  SELECT oid, oid FROM relations
+  UNION SELECT b.root, below.oid FROM beneath b, LATERAL (
+    SELECT inhrelid FROM pg_catalog.pg_inherits WHERE inhparent = b.oid
+    UNION ALL SELECT d.refobjid FROM pg_catalog.pg_rewrite w
+      JOIN pg_catalog.pg_class v ON v.oid = w.ev_class AND v.relkind = 'v'
+      JOIN pg_catalog.pg_depend d ON d.classid = 'pg_catalog.pg_rewrite'::regclass AND d.objid = w.oid
+      WHERE w.ev_class = b.oid AND d.refclassid = 'pg_catalog.pg_class'::regclass) below (oid)
+), planner_uses (relid, attnum, usage) AS (
+  -- Stored expressions are searched as text, because printing one with its column names would lock the table.
+  SELECT indrelid, found[1]::int2, 'predicate' FROM pg_catalog.pg_index, regexp_matches(
+    regexp_replace(indpred::text, '[{]NULLTEST :arg [{]VAR [^}]*', '', 'g'), ':varattno ([0-9]+)', 'g') found
+  UNION SELECT conrelid, unnest(conkey), 'predicate' FROM pg_catalog.pg_constraint
+    WHERE contype = 'c' AND conislocal AND conrelid IN (
+      SELECT i.inhrelid FROM pg_catalog.pg_inherits i JOIN pg_catalog.pg_class c ON c.oid = i.inhrelid
+      WHERE NOT c.relispartition)
+  UNION SELECT partrelid, unnest(partattrs::int2[]), 'partition' FROM pg_catalog.pg_partitioned_table
+  UNION SELECT indrelid, unnest(indkey::int2[]), 'btree'
+    FROM pg_catalog.pg_index i JOIN pg_catalog.pg_class c ON c.oid = i.indexrelid JOIN pg_catalog.pg_am m ON m.oid = c.relam
+    WHERE m.amname = 'btree'
+), column_uses AS (
+  -- A view may rename a column, so its dates and enums are also matched by type.
+  SELECT own.attrelid, own.attnum, json_agg(DISTINCT u.usage) AS list
+  FROM planner_uses u
+  JOIN beneath b ON b.oid = u.relid
+  JOIN relations r ON r.oid = b.root
+  JOIN pg_catalog.pg_attribute a ON (a.attrelid, a.attnum) = (u.relid, u.attnum)
+  JOIN pg_catalog.pg_type t ON t.oid = a.atttypid
+  JOIN pg_catalog.pg_attribute own ON own.attrelid = b.root
+    AND (own.attname = a.attname OR r.relkind = 'v' AND own.atttypid = a.atttypid AND t.typcategory IN ('D', 'E'))
+  GROUP BY own.attrelid, own.attnum
 ), comments AS (
   SELECT classoid = 'pg_catalog.pg_proc'::regclass AS on_function, objoid, objsubid,
          CASE WHEN $3::bool THEN regexp_replace(description, E'[^\\x01-\\x7f]', '?', 'g') ELSE description END AS description
@@ -27,9 +59,10 @@ WITH RECURSIVE spaces AS (
     'generated', a.attgenerated <> '' OR a.attidentity = 'a', 'identity', a.attidentity <> '',
     -- Without the table's id, pg_get_expr takes no lock.
     'default', CASE WHEN a.attgenerated = '' THEN pg_get_expr(d.adbin, 0) END,
-    'comment', m.description) ORDER BY a.attnum) AS list, bool_or(a.attacl IS NOT NULL) AS granted
+    'uses', coalesce(u.list, '[]'), 'comment', m.description) ORDER BY a.attnum) AS list, bool_or(a.attacl IS NOT NULL) AS granted
   FROM pg_catalog.pg_attribute a
   JOIN relations r ON r.oid = a.attrelid
+  LEFT JOIN column_uses u ON (u.attrelid, u.attnum) = (a.attrelid, a.attnum)
   LEFT JOIN pg_catalog.pg_attrdef d ON (d.adrelid, d.adnum) = (a.attrelid, a.attnum)
   LEFT JOIN comments m ON (m.objoid, m.objsubid) = (a.attrelid, a.attnum) AND NOT m.on_function
   WHERE a.attnum > 0 AND NOT a.attisdropped
@@ -69,6 +102,8 @@ SELECT json_build_object(
   'types', (SELECT coalesce(json_agg(json_build_object(
     'oid', t.oid::int8, 'schema', n.nspname, 'name', t.typname, 'kind', t.typtype, 'base', t.typbasetype::int8,
     'element', CASE WHEN t.typinput = 'pg_catalog.array_in'::regproc THEN t.typelem::int8 ELSE 0 END,
+    'array', t.typarray::int8, 'binary', t.typsend <> 0 AND t.typreceive <> 0 AND t.typtype IN ('b', 'e', 'r'),
+    'immutable_input', (SELECT provolatile = 'i' FROM pg_catalog.pg_proc WHERE oid = t.typinput),
     'table', coalesce((SELECT c.oid::int8 FROM pg_catalog.pg_class c WHERE c.oid = t.typrelid AND c.relkind <> 'c'), 0)
     )), '[]')
     FROM pg_catalog.pg_type t JOIN pg_catalog.pg_namespace n ON n.oid = t.typnamespace

@@ -13,6 +13,8 @@ WITH spaces AS (
     WHERE attrelid = ANY (ARRAY(SELECT oid FROM relations)) AND attnum > 0
   UNION ALL SELECT oid, 0 FROM pg_catalog.pg_attrdef WHERE adrelid IN (SELECT oid FROM relations)
   UNION ALL SELECT oid, hashtext(xmin::text) FROM pg_catalog.pg_constraint WHERE conrelid IN (SELECT oid FROM relations)
+  UNION ALL SELECT indrelid, hashtext(concat_ws(' ', indkey, indisunique, indisvalid, indpred)) FROM pg_catalog.pg_index
+    WHERE indrelid IN (SELECT oid FROM relations)
   UNION ALL SELECT oid, hashtext(xmin::text) FROM pg_catalog.pg_rewrite WHERE ev_class IN (SELECT oid FROM relations)
   UNION ALL SELECT oid, 0 FROM pg_catalog.pg_trigger WHERE NOT tgisinternal AND tgrelid IN (SELECT oid FROM relations)
   UNION ALL SELECT objoid, hashtext(objsubid || description) FROM pg_catalog.pg_description

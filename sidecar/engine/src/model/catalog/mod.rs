@@ -109,7 +109,20 @@ pub(crate) struct Column {
     pub generated: bool,
     pub identity: bool,
     pub default: Option<String>,
+    pub uses: Vec<PlannerUse>,
     pub comment: Option<String>,
+}
+
+/// A use of a column for which Postgres's planner needs to see the value that the column is compared with.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum PlannerUse {
+    /// In the condition of a partial index, or in the check constraint of an inheriting table.
+    Predicate,
+    /// In a partition key.
+    Partition,
+    /// In a B-tree index, which serves a pattern only if its prefix is known.
+    Btree,
 }
 
 #[derive(Deserialize)]
@@ -138,7 +151,7 @@ pub(crate) struct Function {
     pub comment: Option<String>,
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Debug, Deserialize)]
 pub(crate) struct Type {
     pub oid: u32,
     pub schema: String,
@@ -149,4 +162,10 @@ pub(crate) struct Type {
     pub base: u32,
     pub element: u32,
     pub table: u32,
+    /// The type of its arrays, or 0.
+    pub array: u32,
+    /// It has a binary form.
+    pub binary: bool,
+    /// Its text means the same in any session, so the planner turns a cast from text into a constant.
+    pub immutable_input: bool,
 }

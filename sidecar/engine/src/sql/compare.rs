@@ -1,0 +1,106 @@
+//! Comparisons, written so that Postgres can use the indexes that it would for literals.
+//!
+//! Parameters are text, and a cast from text to a date, an enum or an array is no constant to the planner.
+//! Where that matters the parameter is marked to be bound with its own type.
+
+use std::sync::Arc;
+
+use super::template::ParamUse;
+use super::{Scope, Writer};
+use crate::base::{BinaryForm, ParamType};
+use crate::ir::{Expr, Filter, Param};
+use crate::model::{PgType, PlannerUse, TypeKind};
+
+/// The operators for which a B-tree index serves a constant pattern.
+const PREFIX_OPERATORS: [&str; 3] = ["LIKE", "SIMILAR TO", "~"];
+
+impl Writer {
+    pub(super) fn compare(
+        &mut self,
+        left: &Expr,
+        operator: &'static str,
+        right: &Expr,
+        scope: Scope,
+    ) -> &mut Self {
+        self.unmasked(left, scope, &|sql, left| {
+            sql.push("(").expr(left, scope).push(" ").push(operator).push(" ");
+            let Expr::Value(param, ty) = right else {
+                sql.expr(right, scope).push(")");
+                return;
+            };
+            let in_predicate = is_used(left, PlannerUse::Predicate);
+            let is_prefix = PREFIX_OPERATORS.contains(&operator) && is_used(left, PlannerUse::Btree);
+            let needs_type = (in_predicate || is_used(left, PlannerUse::Partition))
+                && ty.listed.as_ref().is_some_and(|listed| !listed.immutable_input);
+            let usage = ParamUse {
+                ty: param_type(ty, false).filter(|_| needs_type),
+                decides_plan: in_predicate || is_prefix,
+            };
+            sql.typed(ty, |sql| sql.param_for(param, usage.clone())).push(")");
+        })
+    }
+
+    pub(super) fn compare_any(
+        &mut self,
+        left: &Expr,
+        operator: &'static str,
+        list: &Param,
+        item: &PgType,
+        scope: Scope,
+    ) -> &mut Self {
+        self.unmasked(left, scope, &|sql, left| {
+            sql.push("(").expr(left, scope).push(" ").push(operator).push(" ANY (");
+            let decides_plan = is_used(left, PlannerUse::Predicate) || is_used(left, PlannerUse::Partition);
+            let usage = ParamUse { ty: param_type(item, true), decides_plan };
+            if usage.ty.is_some() && !sql.varies_by_subscriber(&usage) {
+                sql.param_for(list, usage).cast(item).push("[]))");
+                return;
+            }
+            // A subquery parses the list once and not for each row. Only as an array can it drive an index
+            // under OR.
+            let as_array = matches!(left, Expr::Column(_)) && !matches!(item.kind, TypeKind::Array(_));
+            sql.push(if as_array { "ARRAY(SELECT " } else { "SELECT " }).typed(item, |sql| sql.push("item"));
+            sql.push(" FROM unnest(").param_for(list, usage).push("::text[]) item").push(if as_array {
+                ")))"
+            } else {
+                "))"
+            });
+        })
+    }
+
+    /// A column that the role sees in only some rows is a CASE, which no index serves. This writes the same
+    /// condition with the bare column in it.
+    fn unmasked(&mut self, left: &Expr, scope: Scope, condition: &dyn Fn(&mut Self, &Expr)) -> &mut Self {
+        let Expr::When(mask, column) = left else {
+            condition(self, left);
+            return self;
+        };
+        condition(self.push("(").filter(mask, scope).push(" IS TRUE AND "), column);
+        let null = Expr::When(Box::new(Filter::FALSE), column.clone());
+        condition(self.push(" OR ").filter(mask, scope).push(" IS NOT TRUE AND "), &null);
+        self.push(")")
+    }
+}
+
+fn is_used(value: &Expr, usage: PlannerUse) -> bool {
+    matches!(value, Expr::Column(column) if column.uses.contains(&usage))
+}
+
+/// The type to bind a value, or a list of values, with. `None` if it must stay text.
+fn param_type(ty: &PgType, is_list: bool) -> Option<Arc<ParamType>> {
+    let listed = ty.listed.as_ref().filter(|listed| listed.binary)?;
+    let form = match &ty.kind {
+        // The SQL converts these from GeoJSON and from numbers.
+        _ if ty.is_spatial() || ty.name == "money" => return None,
+        TypeKind::Array(element) if is_list || param_type(element, false).is_none() => return None,
+        TypeKind::Text | TypeKind::Enum(_) => BinaryForm::SameAsText,
+        TypeKind::Other if listed.kind == 'e' => BinaryForm::SameAsText,
+        TypeKind::Integer { bits } => BinaryForm::Integer { bits: *bits },
+        TypeKind::Uuid => BinaryForm::Uuid,
+        _ => BinaryForm::Other,
+    };
+    let mut name = Writer::default();
+    name.qualified(&ty.schema, &ty.name).push(if is_list { "[]" } else { "" });
+    let (oid, item_oid) = if is_list { (listed.array, Some(listed.oid)) } else { (listed.oid, None) };
+    (oid != 0).then(|| Arc::new(ParamType { oid, name: name.text, item_oid, form }))
+}
