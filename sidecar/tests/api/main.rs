@@ -2,6 +2,7 @@
 
 mod encodings;
 mod enums;
+mod extensions;
 mod fixture;
 mod functions;
 mod golden;

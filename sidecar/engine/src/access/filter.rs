@@ -86,7 +86,7 @@ impl FilterReader<'_> {
             find(word).ok_or_else(|| format!("the type {} has no operator {written:?}", ty.name))?;
         match operator.operand {
             Operand::One(of) => Ok(operator.apply(left.clone(), ty, vec![operand(value, of.resolve(ty))?])),
-            Operand::List(of) => list_comparison(operator, left, of.resolve(ty), value),
+            Operand::List(of) => list_comparison(operator, left, ty, of.resolve(ty), value),
             Operand::IsNull => Ok(Filter::null_test(left.clone(), parse(value)?)),
             Operand::Arguments(_, arguments) => {
                 let given =
@@ -145,13 +145,14 @@ pub(super) fn operand(value: &Value, ty: Arc<PgType>) -> Result<Expr, String> {
 fn list_comparison(
     operator: &Operator,
     left: &Expr,
+    ty: &PgType,
     item: Arc<PgType>,
     value: &Value,
 ) -> Result<Filter, String> {
     let list = match (session_variable(value), value) {
         (Some(name), _) => Param::SessionList(name),
         (None, Value::Array(items)) if items.iter().any(|item| session_variable(item).is_some()) => {
-            let equals = |value| Ok(Filter::Compare(left.clone(), "=", operand(value, item.clone())?));
+            let equals = |value| Ok(Filter::compare(left.clone(), ty, "=", operand(value, item.clone())?));
             let any = Filter::Any(items.iter().map(equals).collect::<Result<_, String>>()?);
             return match operator.name {
                 "_in" => Ok(any),
@@ -164,5 +165,5 @@ fn list_comparison(
         }
         _ => return Err(format!("{} needs a list or a session variable", operator.name)),
     };
-    Ok(operator.apply_to_list(left.clone(), list, item))
+    Ok(operator.apply_to_list(left.clone(), ty, list, item))
 }

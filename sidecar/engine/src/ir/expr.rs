@@ -53,6 +53,8 @@ pub(crate) enum Expr {
     /// With no arguments it is `count(*)`.
     Aggregate {
         function: &'static str,
+        /// `None` for one of Postgres's own.
+        schema: Option<String>,
         arguments: Vec<Expr>,
         distinct: bool,
     },

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Expr, Param, Rows};
+use super::{Expr, Param, Rows, SqlOperator};
 use crate::model::PgType;
 use crate::model::operators::Operator;
 
@@ -12,10 +12,10 @@ pub(crate) enum Filter {
     Any(Vec<Filter>),
     Not(Box<Filter>),
     /// A value, a SQL operator, and its operand.
-    Compare(Expr, &'static str, Expr),
+    Compare(Expr, SqlOperator, Expr),
     IsNull(Expr),
     /// Like `Compare`, for any item of a list of this type.
-    CompareAny(Expr, &'static str, Param, Arc<PgType>),
+    CompareAny(Expr, SqlOperator, Param, Arc<PgType>),
     /// A PostGIS function, from the schema of this type.
     Spatial(Arc<PgType>, &'static str, Vec<Expr>),
     Exists(Box<Rows>),
@@ -30,6 +30,21 @@ impl Filter {
     pub fn all(parts: impl IntoIterator<Item = Self>) -> Self {
         let parts: Vec<_> = parts.into_iter().filter(|part| part.constant() != Some(true)).collect();
         <[Self; 1]>::try_from(parts).map_or_else(Self::All, |[only]| only)
+    }
+
+    /// `ty` is the type of `left`.
+    pub fn compare(left: Expr, ty: &PgType, operator: &'static str, right: Expr) -> Self {
+        let operator = match &right {
+            Expr::Column(other) | Expr::PermissionColumn(other) => {
+                SqlOperator::between(ty, operator, &other.ty)
+            }
+            _ => SqlOperator::of(ty, operator),
+        };
+        Self::Compare(left, operator, right)
+    }
+
+    pub fn compare_any(left: Expr, operator: &'static str, list: Param, item: Arc<PgType>) -> Self {
+        Self::CompareAny(left, SqlOperator::of(&item, operator), list, item)
     }
 
     pub fn null_test(value: Expr, is_null: bool) -> Self {
@@ -74,16 +89,16 @@ impl Operator {
         if self.sql.starts_with("st_") {
             return Filter::Spatial(ty.clone(), self.sql, std::iter::once(left).chain(operands).collect());
         }
-        Filter::all(operands.into_iter().map(|right| Filter::Compare(left.clone(), self.sql, right)))
+        Filter::all(operands.into_iter().map(|right| Filter::compare(left.clone(), ty, self.sql, right)))
     }
 
-    pub fn apply_to_list(&self, left: Expr, list: Param, item: Arc<PgType>) -> Filter {
+    pub fn apply_to_list(&self, left: Expr, ty: &PgType, list: Param, item: Arc<PgType>) -> Filter {
         match self.sql {
-            "IN" => Filter::CompareAny(left, "=", list, item),
-            "NOT IN" => Filter::CompareAny(left, "=", list, item).negate(),
+            "IN" => Filter::compare_any(left, "=", list, item),
+            "NOT IN" => Filter::compare_any(left, "=", list, item).negate(),
             // ltree also has these operators for a whole array, but no index serves those.
-            "@>" | "<@" => Filter::CompareAny(left, self.sql, list, item),
-            operator => Filter::Compare(left, operator, Expr::Values(list, item)),
+            "@>" | "<@" => Filter::compare_any(left, self.sql, list, item),
+            operator => Filter::compare(left, ty, operator, Expr::Values(list, item)),
         }
     }
 }

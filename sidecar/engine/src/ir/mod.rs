@@ -6,6 +6,7 @@ mod collection;
 mod expr;
 mod filter;
 mod json;
+mod operator;
 mod rows;
 pub(crate) mod values;
 mod write;
@@ -14,5 +15,6 @@ pub(crate) use self::collection::{CollectionEdit, DocumentSelection, DocumentSet
 pub(crate) use self::expr::{Call, Expr, Param};
 pub(crate) use self::filter::Filter;
 pub(crate) use self::json::{Format, Json};
+pub(crate) use self::operator::SqlOperator;
 pub(crate) use self::rows::{Lock, Rows, Source, Stream};
 pub(crate) use self::write::{Assignment, OnConflict, Presence, Write, WriteKind, assigned};

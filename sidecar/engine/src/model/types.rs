@@ -150,8 +150,22 @@ impl PgType {
 
     /// Whether `min` and `max` are offered for it.
     pub fn has_extremes(&self) -> bool {
-        self.is_number()
-            || matches!(self.kind, TypeKind::Text | TypeKind::Uuid | TypeKind::Array(_) | TypeKind::Other)
+        match &self.kind {
+            TypeKind::Array(element) => element.listed.as_ref().is_some_and(|listed| listed.sortable),
+            TypeKind::Other => self.listed.as_ref().is_some_and(|listed| listed.extremes.is_some()),
+            TypeKind::Text | TypeKind::Uuid => true,
+            _ => self.is_number(),
+        }
+    }
+
+    /// The schema that must qualify this operator on the type. Without it, an extension that is off the
+    /// search path is passed over in silence: citext is then compared as text.
+    pub fn operator_schema(&self, symbol: &str) -> Option<&str> {
+        let has_own = match &self.listed {
+            Some(listed) => listed.operators.iter().any(|own| own == symbol),
+            None => self.is_spatial(),
+        };
+        has_own.then_some(&self.schema)
     }
 }
 

@@ -116,7 +116,7 @@ impl<'a> Planner<'a> {
             Operand::One(of) => operator.apply(left, ty, vec![self.value(input, &of.resolve(ty))?]),
             Operand::List(of) => {
                 let item = of.resolve(ty);
-                operator.apply_to_list(left, self.param(input, Codec::List(item.clone()))?, item)
+                operator.apply_to_list(left, ty, self.param(input, Codec::List(item.clone()))?, item)
             }
             Operand::IsNull => Filter::null_test(left, self.boolean(input)?),
             Operand::Arguments(_, arguments) => {

@@ -144,7 +144,7 @@ impl<'a> Planner<'a> {
         if function != "count" && arguments.len() != 1 {
             return Err(Error::invalid(format!("{function} takes exactly one column")));
         }
-        Ok(Expr::Aggregate { function, arguments, distinct: self.flag(inputs, "distinct")? })
+        Ok(Expr::Aggregate { function, schema: None, arguments, distinct: self.flag(inputs, "distinct")? })
     }
 }
 
@@ -156,5 +156,11 @@ pub(super) fn statistic(function: &'static str, argument: Expr, ty: &PgType) -> 
         _ if ty.name == "money" => argument.cast(PgType::built_in("numeric")),
         _ => argument,
     };
-    Expr::Aggregate { function, arguments: vec![argument], distinct: false }
+    let is_own = matches!(function, "min" | "max") && ty.kind != TypeKind::Uuid;
+    let schema = ty
+        .listed
+        .as_ref()
+        .and_then(|listed| listed.extremes.clone())
+        .filter(|it| is_own && it != "pg_catalog");
+    Expr::Aggregate { function, schema, arguments: vec![argument], distinct: false }
 }

@@ -85,7 +85,12 @@ impl<'a> Planner<'a> {
                     order.extend(self.order(target, field)?.into_iter().map(over));
                 }
                 Meaning::Word("count") => {
-                    let count = Expr::Aggregate { function: "count", arguments: Vec::new(), distinct: false };
+                    let count = Expr::Aggregate {
+                        function: "count",
+                        schema: None,
+                        arguments: Vec::new(),
+                        distinct: false,
+                    };
                     order.push((count, self.direction(field)?));
                 }
                 _ => order.extend(self.order(table, field)?),
@@ -108,8 +113,9 @@ impl<'a> Planner<'a> {
         let mut parts = Vec::new();
         for input in &inputs.0 {
             if let Meaning::Column(at) = input.meaning {
-                let value = self.value(input, &self.schema.table(table).columns[at].ty)?;
-                parts.push(Filter::Compare(self.column(table, at), "=", value));
+                let ty = &self.schema.table(table).columns[at].ty;
+                let value = self.value(input, ty)?;
+                parts.push(Filter::compare(self.column(table, at), ty, "=", value));
             }
         }
         Ok(Filter::all(parts))
@@ -133,14 +139,10 @@ impl<'a> Planner<'a> {
         else {
             return Err(one_column());
         };
-        let key = self.column(table, *at);
+        let (key, ty) = (self.column(table, *at), &self.schema.table(table).columns[*at].ty);
         let ahead = match self.is_null(start) {
             true => Filter::IsNull(key.clone()).negate(),
-            false => Filter::Compare(
-                key.clone(),
-                past,
-                self.value(start, &self.schema.table(table).columns[*at].ty)?,
-            ),
+            false => Filter::compare(key.clone(), ty, past, self.value(start, ty)?),
         };
         let rows =
             self.visible(table, rows).keep(self.optional_filter(table, arguments, "where")?).keep(ahead);

@@ -90,7 +90,7 @@ impl<D: Database> Runner<'_, D> {
             let table = self.context.schema.table(step.plan.table);
             *filter = Filter::all([
                 filter.clone(),
-                Filter::CompareAny(identity(table), "=", Param::Data(0), PgType::built_in("text")),
+                Filter::compare_any(identity(table), "=", Param::Data(0), PgType::built_in("text")),
             ]);
             data.push(array_literal(locked.iter().map(Option::as_deref)));
         }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::template::ParamUse;
 use super::{Scope, Writer};
 use crate::base::{BinaryForm, ParamType};
-use crate::ir::{Expr, Filter, Param};
+use crate::ir::{Expr, Filter, Param, SqlOperator};
 use crate::model::{PgType, PlannerUse, TypeKind};
 
 /// The operators for which a B-tree index serves a constant pattern.
@@ -18,38 +18,42 @@ impl Writer {
     pub(super) fn compare(
         &mut self,
         left: &Expr,
-        operator: &'static str,
+        operator: &SqlOperator,
         right: &Expr,
         scope: Scope,
     ) -> &mut Self {
         self.unmasked(left, scope, &|sql, left| {
-            sql.push("(").expr(left, scope).push(" ").push(operator).push(" ");
+            sql.push("(").expr(left, scope).operator(operator);
+            // Postgres turns SIMILAR TO into a regular expression with this function.
+            let is_similar = operator.schema.is_some() && operator.sql.ends_with("SIMILAR TO");
+            let close = if is_similar { "))" } else { ")" };
+            sql.push(if is_similar { "similar_to_escape(" } else { "" });
             let Expr::Value(param, ty) = right else {
-                sql.expr(right, scope).push(")");
+                sql.expr(right, scope).push(close);
                 return;
             };
             let in_predicate = is_used(left, PlannerUse::Predicate);
-            let is_prefix = PREFIX_OPERATORS.contains(&operator) && is_used(left, PlannerUse::Btree);
+            let is_prefix = PREFIX_OPERATORS.contains(&operator.sql) && is_used(left, PlannerUse::Btree);
             let needs_type = (in_predicate || is_used(left, PlannerUse::Partition))
                 && ty.listed.as_ref().is_some_and(|listed| !listed.immutable_input);
             let usage = ParamUse {
                 ty: param_type(ty, false).filter(|_| needs_type),
                 decides_plan: in_predicate || is_prefix,
             };
-            sql.typed(ty, |sql| sql.param_for(param, usage.clone())).push(")");
+            sql.typed(ty, |sql| sql.param_for(param, usage.clone())).push(close);
         })
     }
 
     pub(super) fn compare_any(
         &mut self,
         left: &Expr,
-        operator: &'static str,
+        operator: &SqlOperator,
         list: &Param,
         item: &PgType,
         scope: Scope,
     ) -> &mut Self {
         self.unmasked(left, scope, &|sql, left| {
-            sql.push("(").expr(left, scope).push(" ").push(operator).push(" ANY (");
+            sql.push("(").expr(left, scope).operator(operator).push("ANY (");
             let decides_plan = is_used(left, PlannerUse::Predicate) || is_used(left, PlannerUse::Partition);
             let usage = ParamUse { ty: param_type(item, true), decides_plan };
             if usage.ty.is_some() && !sql.varies_by_subscriber(&usage) {
@@ -66,6 +70,16 @@ impl Writer {
                 "))"
             });
         })
+    }
+
+    /// Writes the operator with a space on each side.
+    pub(super) fn operator(&mut self, operator: &SqlOperator) -> &mut Self {
+        match &operator.schema {
+            Some(schema) => {
+                self.push(" OPERATOR(").identifier(schema).push(".").push(operator.symbol()).push(") ")
+            }
+            None => self.push(" ").push(operator.sql).push(" "),
+        }
     }
 
     /// A column that the role sees in only some rows is a CASE, which no index serves. This writes the same

@@ -36,7 +36,10 @@ impl Writer {
                 self.push("CASE WHEN ").filter(filter, scope).push(" THEN ").expr(inner, scope).push(" END")
             }
             Expr::Aggregate { arguments, .. } if arguments.is_empty() => self.push("count(*)"),
-            Expr::Aggregate { function, arguments, distinct } => {
+            Expr::Aggregate { function, schema, arguments, distinct } => {
+                if let Some(schema) = schema {
+                    self.identifier(schema).push(".");
+                }
                 self.push(function).push(if *distinct { "(DISTINCT (" } else { "((" });
                 self.separated(", ", arguments, |sql, argument| _ = sql.expr(argument, scope)).push("))")
             }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Scope, Template, Writer};
 use crate::base::Error;
-use crate::ir::{Expr, Filter, Param};
+use crate::ir::{Expr, Filter, Param, SqlOperator};
 use crate::model::{Column, Relation};
 
 /// Returns `true` or `false`. Its data are one array for each of the table's row variables.
@@ -39,7 +39,7 @@ pub(crate) fn lock_targets(
     for (at, column) in key.iter().enumerate() {
         sql.push(" AND ")
             .column(0, &column.name)
-            .push(" = ")
+            .operator(&SqlOperator::of(&column.ty, "="))
             .typed(&column.ty, |sql| sql.numbered("v.c", at));
     }
     sql.push(" FOR UPDATE OF t0) t0");

@@ -115,7 +115,7 @@ fn past_cursor(rows: &Rows) -> Filter {
     let keys = rows.order.iter().zip(&stream.key_types).enumerate().rev();
     keys.fold(Filter::FALSE, |among_ties, (at, ((key, _), ty))| {
         let last = Expr::Value(Param::Data(at), PgType::built_in("text")).cast(ty.clone());
-        let compared = |operator| Filter::Compare(key.clone(), operator, last.clone());
+        let compared = |operator| Filter::compare(key.clone(), ty, operator, last.clone());
         Filter::all([compared(from), Filter::Any(vec![compared(past), among_ties])])
     })
 }

@@ -4,7 +4,7 @@
 
 use super::{Mentioned, Scope, Template, Writer};
 use crate::base::Error;
-use crate::ir::{Expr, Format, Json, Param, Rows, Source};
+use crate::ir::{Expr, Format, Json, Param, Rows, Source, SqlOperator};
 
 /// The most arguments that Postgres lets a function take.
 const MAX_ARGUMENTS: usize = 100;
@@ -163,7 +163,7 @@ impl Writer {
         for (theirs, ours) in &rows.join {
             self.push(connective)
                 .column(scope.depth, &ours.name)
-                .push(" = ")
+                .operator(&SqlOperator::between(&ours.ty, "=", &theirs.ty))
                 .column(outer.depth, &theirs.name);
             connective = " AND ";
         }

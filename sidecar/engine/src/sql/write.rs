@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Scope, Template, Writer};
 use crate::base::Error;
-use crate::ir::{Assignment, Expr, Filter, Json, OnConflict, Param, Presence, Write, WriteKind};
+use crate::ir::{Assignment, Expr, Filter, Json, OnConflict, Param, Presence, SqlOperator, Write, WriteKind};
 use crate::model::{Column, ColumnDefault, Relation};
 
 const TARGET: Scope = Scope { depth: 0, rule: 0 };
@@ -87,7 +87,7 @@ impl Writer {
         // A partitioned table returns no xmax. The subquery sees the table as it was before the statement.
         self.push("NOT EXISTS (SELECT 1 FROM ").relation(relation).push(" t1 WHERE ");
         self.separated(" AND ", key, |sql, key| {
-            _ = sql.column(1, &key.name).push(" = ").column(0, &key.name)
+            _ = sql.column(1, &key.name).operator(&SqlOperator::of(&key.ty, "=")).column(0, &key.name)
         });
         self.push(")")
     }

@@ -7,6 +7,9 @@ create table article (
     genre text references genre
 );
 create index on article (id) where stage = 'draft';
+create schema ext;
+create extension citext schema ext;
+create table login (mail ext.citext primary key);
 create table invoice (id int primary key, total int not null, sealed boolean not null default false);
 create table visit (day date, hits int, primary key (day)) partition by range (day);
 create table visit_rest partition of visit default;

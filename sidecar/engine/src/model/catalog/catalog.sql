@@ -104,6 +104,17 @@ SELECT json_build_object(
     'element', CASE WHEN t.typinput = 'pg_catalog.array_in'::regproc THEN t.typelem::int8 ELSE 0 END,
     'array', t.typarray::int8, 'binary', t.typsend <> 0 AND t.typreceive <> 0 AND t.typtype IN ('b', 'e', 'r'),
     'immutable_input', (SELECT provolatile = 'i' FROM pg_catalog.pg_proc WHERE oid = t.typinput),
+    'operators', ARRAY(SELECT DISTINCT oprname FROM pg_catalog.pg_operator
+      WHERE t.typtype = 'b' AND n.nspname <> 'pg_catalog' AND oprleft = t.oid AND oprnamespace = t.typnamespace),
+    'extremes', (SELECT s.nspname FROM pg_catalog.pg_proc p JOIN pg_catalog.pg_namespace s ON s.oid = p.pronamespace
+      WHERE p.proname = 'max' AND p.prokind = 'a' AND p.pronargs = 1 AND p.proargtypes[0] IN (
+        SELECT CASE t.typtype WHEN 'e' THEN 'anyenum'::regtype::oid WHEN 'c' THEN 'record'::regtype::oid ELSE t.oid END
+        UNION ALL SELECT casttarget FROM pg_catalog.pg_cast WHERE castsource = t.oid AND castcontext = 'i')
+      ORDER BY p.proargtypes[0] <> t.oid, p.oid LIMIT 1),
+    'sortable', t.typtype <> 'b' OR EXISTS (
+      SELECT FROM pg_catalog.pg_opclass o JOIN pg_catalog.pg_am m ON m.oid = o.opcmethod
+      WHERE m.amname = 'btree' AND o.opcdefault AND (o.opcintype = t.oid OR o.opcintype IN (
+        SELECT casttarget FROM pg_catalog.pg_cast WHERE castsource = t.oid AND castcontext = 'i' AND castmethod = 'b'))),
     'table', coalesce((SELECT c.oid::int8 FROM pg_catalog.pg_class c WHERE c.oid = t.typrelid AND c.relkind <> 'c'), 0)
     )), '[]')
     FROM pg_catalog.pg_type t JOIN pg_catalog.pg_namespace n ON n.oid = t.typnamespace

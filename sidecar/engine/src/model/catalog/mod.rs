@@ -168,4 +168,9 @@ pub(crate) struct Type {
     pub binary: bool,
     /// Its text means the same in any session, so the planner turns a cast from text into a constant.
     pub immutable_input: bool,
+    /// For an extension's type, the operators that its own schema has for it.
+    pub operators: Vec<String>,
+    /// The schema of the `min` and `max` that take it.
+    pub extremes: Option<String>,
+    pub sortable: bool,
 }
