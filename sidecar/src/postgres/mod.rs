@@ -9,6 +9,7 @@ mod defaults;
 mod errors;
 mod isolation;
 mod login;
+mod parameters;
 mod pool;
 mod session;
 mod target;

@@ -17,6 +17,7 @@ use tokio::time::{Instant, timeout};
 use super::begin::{Begin, set_role};
 use super::connector::Connector;
 use super::errors::{database_error, ends_session, lost, to_error, unavailable};
+use super::parameters;
 use super::pool::Place;
 use super::{Isolation, Postgres};
 
@@ -142,10 +143,9 @@ impl Connection {
         }
         // Behind a pooler, a named statement could meet another client's of the same name.
         let cached = self.pid().is_some() && statement.sql.len() < LARGE_STATEMENT_BYTES;
-        let query = sqlx::query(AssertSqlSafe(statement.sql.clone())).persistent(cached);
-        let query = statement.params.iter().fold(query, |query, param| query.bind(param.as_deref()));
         let (patience, sent) = (self.statement_patience(), Instant::now());
-        let answer = timeout(patience, self.start(Wire::Abandoned)?.fetch_optional(query)).await;
+        let answer =
+            timeout(patience, parameters::fetch(self.start(Wire::Abandoned)?, statement, cached)).await;
         let answer = answer.map_err(|_| self.silent(patience))?;
         let was_ended =
             answer.as_ref().is_err_and(|error| database_error(error).is_some_and(|it| it.code() == "57P01"));
