@@ -85,3 +85,36 @@ async fn a_mutation_always_needs_a_permission_and_a_query_may() {
     blog.act_as("editor", "1");
     assert_eq!(blog.column(praise).await, json!([2]));
 }
+
+#[tokio::test]
+async fn a_mutation_function_runs_in_full_and_its_result_shows_its_writes() {
+    let sql = format!(
+        "{BLOG} create function publish() returns setof author language sql as
+            $$ insert into article (author_id, title) values (3, 'new'); select * from author $$"
+    );
+    let writers = permission("user", json!({"columns": "*", "filter": {"articles": {"title": "new"}}}));
+    let mut metadata = blog_metadata(json!({"select_permissions": [writers]}), json!({}));
+    metadata["sources"][0]["functions"] = json!([{"function": "publish", "permissions": [{"role": "user"}]}]);
+    let mut blog = TestApi::with(&sql, metadata, Value::Null).await;
+    blog.act_as("user", "1");
+    assert_eq!(blog.column("mutation { publish { id } }").await, json!([3]));
+    blog.act_as("admin", "1");
+    let titles =
+        blog.column("mutation { publish(order_by: {id: desc}, limit: 1) { articles { title } } }").await;
+    assert_eq!(titles, json!([[{"title": "new"}, {"title": "new"}]]));
+    for nothing in ["limit: 0", "where: {_or: []}", "where: {id: {_in: []}}"] {
+        assert_eq!(blog.column(&format!("mutation {{ publish({nothing}) {{ id }} }}")).await, json!([]));
+    }
+    assert_eq!(blog.database.text("select count(*) from article where title = 'new'").await, "5");
+}
+
+#[tokio::test]
+async fn a_computed_row_that_is_null_is_no_row() {
+    let sql = format!(
+        "{BLOG} create function next(a author) returns author stable language sql as 'select * from author where id = a.id + 1'"
+    );
+    let computed = json!({"computed_fields": [{"name": "next", "definition": {"function": "next"}}]});
+    let mut blog = TestApi::with(&sql, blog_metadata(computed, json!({})), Value::Null).await;
+    assert_eq!(blog.column("{ author { next { id } } }").await, json!([[{"id": 2}], [{"id": 3}], []]));
+    assert_eq!(blog.column("{ author(where: {_not: {next: {}}}) { id } }").await, json!([3]));
+}

@@ -40,12 +40,19 @@ impl Rows {
         Self::new(Source::Table(model.tables[table].relation.clone()))
     }
 
+    pub fn of_call(call: Call) -> Self {
+        // Postgres makes a row of nulls out of a single result that is NULL.
+        let exists =
+            if call.function.returns_set { Filter::TRUE } else { Filter::IsNull(Expr::Row).negate() };
+        Self::new(Source::Function(call)).keep(exists)
+    }
+
     /// The rows that a link leads to from the current row.
     pub fn of_link(model: &Model, table: usize, link: usize) -> Self {
         let here = &model.tables[table];
         let link = &here.links[link];
         match &link.via {
-            Via::Function(function) => Self::new(Source::Function(Call::new(function))),
+            Via::Function(function) => Self::of_call(Call::new(function)),
             Via::Join(join) => {
                 let there = &model.tables[link.target];
                 let pair = |&(own, other): &(usize, usize)| {
@@ -71,6 +78,8 @@ impl Rows {
 pub(crate) enum Source {
     Table(Arc<Relation>),
     Function(Call),
+    /// The rows of this table that an earlier statement returned. They are the statement's data.
+    Returned(Arc<Relation>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -94,7 +94,6 @@ impl<'a> Builder<'a> {
             field,
             aggregate_field,
             table,
-            returns_set: found.returns_set,
             is_mutation,
             roles: entry.permissions.iter().map(|permission| permission.role.clone()).collect(),
             description: description_of(
@@ -153,7 +152,7 @@ impl<'a> Builder<'a> {
         let name = Qualified { schema: found.schema.clone(), name: found.name.clone() };
         let owner: Name = format!("function {name}").into();
         let arguments_type = self.claim_type(self.model.naming.type_name(stem, "args"), &owner);
-        Ok(Arc::new(Function { name, arguments, arguments_type }))
+        Ok(Arc::new(Function { name, arguments, returns_set: found.returns_set, arguments_type }))
     }
 }
 

@@ -194,6 +194,7 @@ pub(crate) struct Join {
 pub(crate) struct Function {
     pub name: Qualified,
     pub arguments: Vec<Argument>,
+    pub returns_set: bool,
     /// The name of the input type of `args`.
     pub arguments_type: Name,
 }
@@ -240,7 +241,6 @@ pub(crate) struct RootFunction {
     pub field: Name,
     pub aggregate_field: Option<Name>,
     pub table: usize,
-    pub returns_set: bool,
     pub is_mutation: bool,
     /// The roles that the metadata lets call it.
     pub roles: Vec<String>,

@@ -7,7 +7,7 @@ use super::input::Inputs;
 use super::selection::{Selected, Sets};
 use crate::base::{Code, Error};
 use crate::ir::values::Codec;
-use crate::ir::{Call, Expr, Format, Json, Param, Rows, Source};
+use crate::ir::{Call, Expr, Format, Json, Param, Rows};
 use crate::model::{Function, PgType, TableType, TypeKind};
 use crate::schema::{Meaning, TypeId};
 
@@ -38,7 +38,7 @@ impl<'a> Planner<'a> {
     fn link(&mut self, table: usize, at: usize, field: &Selected<'a>) -> Result<Json, Error> {
         let link = &self.schema.table(table).links[at];
         let rows = match link.function() {
-            Some(function) => Rows::new(Source::Function(self.call(function, &field.arguments)?)),
+            Some(function) => Rows::of_call(self.call(function, &field.arguments)?),
             None => Rows::of_link(&self.schema.model, table, at),
         };
         let rows = self.chosen_rows(link.target, rows, &field.arguments)?;

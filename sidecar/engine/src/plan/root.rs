@@ -5,7 +5,7 @@ use apollo_compiler::ast;
 use super::selection::{Selected, Sets};
 use super::{Planner, Step};
 use crate::base::{Code, Error, OperationKind, Verdict};
-use crate::ir::{Expr, Filter, Json, Lock, Rows, Source};
+use crate::ir::{Json, Lock, Rows, Source};
 use crate::model::RootKind;
 use crate::schema::{Meaning, TypeId};
 
@@ -71,18 +71,22 @@ impl<'a> Planner<'a> {
     fn function_field(&mut self, function: usize, field: &Selected<'a>) -> Result<Json, Error> {
         let function = &self.schema.model.functions[function];
         let table = function.table;
-        let mut rows = Rows::new(Source::Function(self.call(&function.function, &field.arguments)?));
-        if !function.returns_set {
-            // Postgres makes a row of nulls out of a result that is NULL.
-            rows = rows.keep(Filter::IsNull(Expr::Row).negate());
-        }
+        let call = Rows::of_call(self.call(&function.function, &field.arguments)?);
+        let rows = match function.is_mutation {
+            true => Rows::new(Source::Returned(self.schema.table(table).relation.clone())),
+            false => call.clone(),
+        };
         let rows = self.chosen_rows(table, rows, &field.arguments)?;
         let json = match field.meaning {
             Meaning::FunctionAggregate(_) => self.summary(table, rows, &field.sets)?,
-            _ if function.returns_set => self.list(table, rows, &field.sets)?,
+            _ if function.function.returns_set => self.list(table, rows, &field.sets)?,
             _ => self.first(table, rows, &field.sets)?,
         };
-        Ok(if function.is_mutation { self.step(Step::Function(json)) } else { json })
+        Ok(if function.is_mutation {
+            self.step(Step::Function { call: Box::new(call), response: json })
+        } else {
+            json
+        })
     }
 
     /// Only rows that the role may update are locked, and so only those are returned.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use graphql_tx_config::{Hook, When, WriteOperation};
 
 use super::JsonTemplate;
-use crate::ir::{CollectionEdit, DocumentSet, Json, OnConflict, Write, WriteKind};
+use crate::ir::{CollectionEdit, DocumentSet, Json, OnConflict, Rows, Write, WriteKind};
 use crate::model::{CollectionField, Name};
 use crate::schema::Schema;
 
@@ -13,8 +13,12 @@ use crate::schema::Schema;
 pub(crate) enum Step {
     /// All the root fields of a query or a subscription.
     Read(Arc<Json>),
-    /// A SQL function that is a mutation field.
-    Function(Json),
+    /// A SQL function that is a mutation field. The response is read from its rows afterwards, so that no
+    /// filter or limit cuts the call short, and so that relationships and permissions see its writes.
+    Function {
+        call: Box<Rows>,
+        response: Json,
+    },
     Insert(Arc<InsertPlan>),
     UpdateOrDelete(Arc<UpdateOrDelete>),
     Collection(CollectionWrite),

@@ -15,7 +15,8 @@ use crate::sql::{CompiledCollectionWrite, CompiledInsert, CompiledStep, Compiled
 #[derive(Clone)]
 pub(super) enum Task {
     Read(Statement),
-    Function(Statement),
+    /// The call, and the statement that builds the response from its rows.
+    Function(Statement, Arc<Template>),
     Insert(Arc<CompiledInsert>, InsertRows),
     /// With the arguments that its before hooks are to see.
     UpdateOrDelete(Arc<CompiledUpdateOrDelete>, Map<String, Value>),
@@ -32,7 +33,7 @@ impl Task {
         let statement = |template: &Template| template.bind(context.bindings(), Vec::new());
         Ok(match step {
             CompiledStep::Read(template, _) => Self::Read(statement(template)?),
-            CompiledStep::Function(template) => Self::Function(statement(template)?),
+            CompiledStep::Function { call, response } => Self::Function(statement(call)?, response.clone()),
             CompiledStep::Insert(step) => {
                 Self::Insert(step.clone(), InsertRows::read(&step.plan, &context.schema, variables, limits)?)
             }
@@ -88,9 +89,10 @@ impl Task {
     pub async fn run(&self, runner: &mut Runner<'_, impl Database>) -> Result<String, Error> {
         match self {
             Self::Read(statement) => runner.fetch_json(statement).await,
-            Self::Function(statement) => {
+            Self::Function(call, response) => {
                 runner.output.written = None;
-                runner.fetch_json(statement).await
+                let rows = runner.database.fetch(call).await?.unwrap_or_default();
+                runner.fetch_json(&response.bind(runner.context.bindings(), vec![rows])?).await
             }
             Self::Insert(step, rows) => runner.insert(step, rows).await,
             Self::UpdateOrDelete(step, _) => runner.update_or_delete(step).await,

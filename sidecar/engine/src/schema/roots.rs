@@ -42,7 +42,7 @@ impl Schema {
             {
                 continue;
             }
-            let like = if function.returns_set { RootKind::Select } else { RootKind::SelectByPk };
+            let like = if function.function.returns_set { RootKind::Select } else { RootKind::SelectByPk };
             let member =
                 Member::new(function.field.clone(), Meaning::Function(at), result(function.table, like));
             members.push(Member { description: function.description.clone(), ..member });

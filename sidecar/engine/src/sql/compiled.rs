@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex, PoisonError};
 
 use super::collection::write_documents;
-use super::read::read;
+use super::read::{read, whole_rows};
 use super::write::{Returning, response, write};
 use super::{LiveSql, Template};
 use crate::base::{Error, TableId};
@@ -33,7 +33,7 @@ impl CompiledPlan {
 
 pub(crate) enum CompiledStep {
     Read(Template, Box<LiveSql>),
-    Function(Template),
+    Function { call: Template, response: Arc<Template> },
     Insert(Arc<CompiledInsert>),
     UpdateOrDelete(Arc<CompiledUpdateOrDelete>),
     Collection(Arc<CompiledCollectionWrite>),
@@ -44,7 +44,9 @@ impl CompiledStep {
         let response = |table, json| CompiledResponse::new(&schema.table(table).relation, json);
         Ok(match step {
             Step::Read(json) => Self::Read(read(json)?, Box::new(LiveSql::new(json.clone()))),
-            Step::Function(json) => Self::Function(read(json)?),
+            Step::Function { call, response } => {
+                Self::Function { call: whole_rows(call)?, response: Arc::new(read(response)?) }
+            }
             Step::Insert(plan) => Self::Insert(Arc::new(CompiledInsert {
                 plan: plan.clone(),
                 response: response(plan.table, &plan.response)?,
@@ -64,7 +66,8 @@ impl CompiledStep {
 
     fn weight(&self) -> usize {
         match self {
-            Self::Read(statement, _) | Self::Function(statement) => statement.weight(),
+            Self::Read(statement, _) => statement.weight(),
+            Self::Function { call, response } => call.weight() + response.weight(),
             Self::Insert(step) => MAX_INSERT_STATEMENTS * step.response.afterwards.weight(),
             Self::UpdateOrDelete(step) => 2 * step.statement.weight() + step.response.afterwards.weight(),
             Self::Collection(step) => step.statement.weight(),

@@ -5,6 +5,7 @@
 use super::{Mentioned, Scope, Template, Writer};
 use crate::base::Error;
 use crate::ir::{Expr, Format, Json, Param, Rows, Source, SqlOperator};
+use crate::model::Relation;
 
 /// The most arguments that Postgres lets a function take.
 const MAX_ARGUMENTS: usize = 100;
@@ -15,6 +16,16 @@ const MAX_LITERAL_BYTES: usize = 1024;
 pub(super) fn read(json: &Json) -> Result<Template, Error> {
     let mut sql = Writer::default();
     sql.push("SELECT ").json(json, Scope::default());
+    sql.finish()
+}
+
+/// One statement that returns the rows as the text of an array, for [`Source::Returned`].
+pub(super) fn whole_rows(rows: &Rows) -> Result<Template, Error> {
+    let mut sql = Writer::default();
+    sql.push("SELECT ").select(rows, Scope::default(), |sql, scope| {
+        sql.push("coalesce(array_agg(ROW(").whole_row(scope.depth).push(")::text), '{}')::text");
+    });
+    sql.push(")");
     sql.finish()
 }
 
@@ -152,11 +163,16 @@ impl Writer {
         self.push(") ").alias(scope.depth)
     }
 
+    pub(super) fn returned_rows(&mut self, relation: &Relation) -> &mut Self {
+        self.push("unnest(").param(&Param::Data(0)).push("::").relation(relation).push("[])")
+    }
+
     fn source(&mut self, rows: &Rows, outer: Scope) -> &mut Self {
         let scope = outer.inner();
         match &rows.source {
             Source::Table(relation) => self.relation(relation),
             Source::Function(call) => self.call(call, outer),
+            Source::Returned(relation) => self.returned_rows(relation),
         };
         self.push(" ").alias(scope.depth);
         let mut connective = " WHERE ";
