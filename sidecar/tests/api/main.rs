@@ -6,6 +6,7 @@ mod extensions;
 mod fixture;
 mod functions;
 mod golden;
+mod grants;
 mod indexes;
 mod introspection;
 mod limits;

@@ -34,6 +34,8 @@ pub(crate) enum Expr {
     /// In an upsert, a column of the row that could not be inserted.
     Proposed(Arc<Column>),
     Row,
+    /// The row as text that a later statement can read back: these columns, or with `None` all of it.
+    RowImage(Option<Vec<Arc<Column>>>),
     /// A hash of the whole row.
     RowDigest,
     /// These columns as one text, which identifies the row.

@@ -54,6 +54,8 @@ impl Model {
 pub(crate) struct Relation {
     pub name: Qualified,
     pub id: TableId,
+    /// The stored columns.
+    pub columns: Vec<Arc<Column>>,
     /// Reading it may run code that sees the session or reads other tables.
     pub opaque: bool,
     pub partitioned: bool,

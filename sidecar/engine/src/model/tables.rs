@@ -56,10 +56,12 @@ impl<'a> Builder<'a> {
             self.problems.notice(format!("table {} is served as {field_stem}", entry.table));
         }
         let primary_key = table.constraints.iter().find(|constraint| constraint.kind == 'p');
+        let columns = self.columns(source);
         let mut built = Table {
             relation: Arc::new(Relation {
                 name: entry.table.clone(),
                 id: TableId(format!("{:?}.{:?}", table.schema, table.name).into()),
+                columns: columns.clone(),
                 opaque: table.is_virtual() || table.row_security,
                 partitioned: table.kind == 'p',
                 column_grants: table.column_grants,
@@ -69,7 +71,7 @@ impl<'a> Builder<'a> {
             type_stem,
             field_stem,
             description: description_of(&entry.configuration.comment, &table.comment),
-            columns: self.columns(source),
+            columns,
             links: Vec::new(),
             primary_key: primary_key.map(|key| table.positions(&key.columns)).unwrap_or_default(),
             constraints: self.constraints(source),

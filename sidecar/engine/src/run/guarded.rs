@@ -13,7 +13,7 @@ use crate::ir::values::array_literal;
 use crate::ir::{Assignment, Expr, Filter, OnConflict, Param, Write, WriteKind, assigned};
 use crate::model::{PgType, Table};
 use crate::plan::InsertRows;
-use crate::sql::{self, CompiledUpdateOrDelete, Returning};
+use crate::sql::{self, CompiledUpdateOrDelete, LaterResponse, Returning};
 
 /// The rows that passed a table's before queries ahead of the mutation's first write, each with the digest of
 /// its content. A row is checked again at its own write unless it is still the same, whatever changed it.
@@ -94,7 +94,16 @@ impl<D: Database> Runner<'_, D> {
             ]);
             data.push(array_literal(locked.iter().map(Option::as_deref)));
         }
-        let written = self.send_guarded(step.plan.table, guards, &write, data, &[], None).await?;
+        let written = self
+            .send_guarded(
+                step.plan.table,
+                guards,
+                &write,
+                data,
+                std::slice::from_ref(&step.response.afterwards.row_image),
+                None,
+            )
+            .await?;
         if let Some(operation) = step.plan.operation() {
             self.note_written(step.plan.table, guards, operation, written.iter()).await?;
         }
@@ -107,7 +116,7 @@ impl<D: Database> Runner<'_, D> {
         table: usize,
         guards: &TableGuards,
         (write, data): (&Write, Vec<String>),
-        keys: &[Expr],
+        wanted: &[Expr],
         rows: &[&Pending<'_>],
     ) -> Result<Vec<Returned>, Error> {
         let session = &self.context.session;
@@ -121,7 +130,7 @@ impl<D: Database> Runner<'_, D> {
             None => None,
         };
         let written =
-            self.send_guarded(table, guards, write, data, keys, upsert.map(|upsert| &**upsert)).await?;
+            self.send_guarded(table, guards, write, data, wanted, upsert.map(|upsert| &**upsert)).await?;
         let updated = || written.iter().filter(|row| !row.inserted);
         if locked.is_some_and(|locked| updated().any(|row| !locked.contains(&row.conflict_key))) {
             let message = format!(
@@ -212,16 +221,16 @@ impl<D: Database> Runner<'_, D> {
         rows: impl Iterator<Item = &GuardedRow> + Send,
     ) -> Result<(), Error> {
         let context = self.context;
-        let (row_values, wholes): (Vec<_>, Vec<_>) =
-            rows.map(|row| (&row.values, row.returned[0].as_deref())).unzip();
+        let (row_values, images): (Vec<_>, Vec<_>) =
+            rows.map(|row| (&row.values, row.event_image.as_deref())).unzip();
         let checks =
             self.checks(table, guards.queries(&context.session, operation, When::After), &row_values)?;
         self.output.checks.extend(checks);
 
         let hooks: Vec<_> = guards.hooks(operation, When::After).collect();
-        if let Some(json) = guards.event_rows.as_ref().filter(|_| !hooks.is_empty() && !wholes.is_empty()) {
-            let template = sql::response(&context.schema.table(table).relation, json)?;
-            let statement = template.bind(context.bindings(), vec![array_literal(wholes)])?;
+        if let Some(json) = guards.event_rows.as_ref().filter(|_| !hooks.is_empty() && !images.is_empty()) {
+            let template = LaterResponse::new(&context.schema.table(table).relation, json)?.statement;
+            let statement = template.bind(context.bindings(), vec![array_literal(images)])?;
             let rows = self.database.fetch(&statement).await?.unwrap_or_default();
             self.output
                 .events
@@ -277,7 +286,7 @@ impl<D: Database> Runner<'_, D> {
         guards: &TableGuards,
         write: &Write,
         data: Vec<String>,
-        keys: &[Expr],
+        wanted: &[Expr],
         upsert: Option<&OnConflict>,
     ) -> Result<Vec<GuardedRow>, Error> {
         let columns = &self.context.schema.table(table).columns;
@@ -285,14 +294,25 @@ impl<D: Database> Runner<'_, D> {
         let conflict = upsert.into_iter().flat_map(|upsert| {
             [Expr::WasInserted(write.relation.clone(), upsert.key.clone()), Expr::RowText(upsert.key.clone())]
         });
-        let texts: Vec<_> = keys.iter().cloned().chain(values).chain(conflict).collect();
-        let statement = sql::write(write, Returning::Rows { whole: true, texts: &texts })?
-            .bind(self.context.bindings(), data)?;
+        let operations = match (&write.kind, upsert) {
+            (WriteKind::Insert { .. }, None) => &[WriteOperation::Create][..],
+            (WriteKind::Insert { .. }, Some(_)) => &[WriteOperation::Create, WriteOperation::Update],
+            (WriteKind::Update { .. }, _) => &[WriteOperation::Update],
+            (WriteKind::Delete { .. }, _) => &[WriteOperation::Delete],
+        };
+        let has_events =
+            operations.iter().any(|operation| guards.hooks(*operation, When::After).next().is_some());
+        let event_image =
+            Expr::RowImage(Some(if has_events { write.relation.columns.clone() } else { Vec::new() }));
+        let texts: Vec<_> =
+            wanted.iter().cloned().chain([event_image]).chain(values).chain(conflict).collect();
+        let statement = sql::write(write, Returning::Rows(&texts))?.bind(self.context.bindings(), data)?;
         let rows: Vec<Returned> = decode(Some(&self.send(write, &statement).await?))?;
         let written = |row: Returned| {
             let mut texts = row.into_iter();
             GuardedRow {
-                returned: texts.by_ref().take(1 + keys.len()).collect(),
+                returned: texts.by_ref().take(wanted.len()).collect(),
+                event_image: texts.next().flatten(),
                 values: texts.by_ref().take(guards.variables.len()).collect(),
                 inserted: texts.next().is_none_or(|inserted| inserted.as_deref() == Some("true")),
                 conflict_key: texts.next().flatten(),
@@ -303,8 +323,10 @@ impl<D: Database> Runner<'_, D> {
 }
 
 struct GuardedRow {
-    /// The whole row, and then the keys that were asked for.
+    /// The texts that the caller asked for.
     returned: Returned,
+    /// All the columns, if an after hook is to get them.
+    event_image: Option<String>,
     values: RowValues,
     /// False only for a row that an upsert updated.
     inserted: bool,

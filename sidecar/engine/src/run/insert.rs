@@ -17,8 +17,8 @@ use crate::sql::{self, CompiledInsert, Returning};
 struct Level<'a> {
     table: usize,
     pending: Vec<Pending<'a>>,
-    /// Return each row whole, for the response.
-    whole: bool,
+    /// What to return of each row for the response.
+    image: Expr,
     /// The columns that the enclosing level needs. They follow the whole row in what is returned.
     keys: Vec<usize>,
     may_repeat: bool,
@@ -74,8 +74,8 @@ impl<D: Database> Runner<'_, D> {
                 .send(&statement.write, &statement.template.bind(context.bindings(), columns.data)?)
                 .await;
         }
-        let whole = step.response.without_rows("").is_none();
-        let level = Level { table: plan.table, pending, whole, keys: Vec::new(), may_repeat: is_nested };
+        let image = step.response.afterwards.row_image.clone();
+        let level = Level { table: plan.table, pending, image, keys: Vec::new(), may_repeat: is_nested };
         let Written { rows, affected } = self.level(level).await?;
         self.respond(&step.response, &rows.into_iter().flatten().collect::<Vec<_>>(), affected).await
     }
@@ -91,7 +91,7 @@ impl<D: Database> Runner<'_, D> {
             let inner = |link: usize, pending, keys| Level {
                 table: table.links[link].target,
                 pending,
-                whole: false,
+                image: Expr::RowImage(Some(Vec::new())),
                 keys,
                 may_repeat: true,
             };
@@ -134,7 +134,9 @@ impl<D: Database> Runner<'_, D> {
     async fn write_level(&mut self, level: &Level<'_>) -> Result<Vec<Option<Returned>>, Error> {
         let context = self.context;
         let (table, rule) = (context.schema.table(level.table), rule(&context.schema, level.table)?);
-        let keys: Vec<_> = level.keys.iter().map(|key| Expr::Column(table.columns[*key].clone())).collect();
+        let keys: Vec<_> = std::iter::once(level.image.clone())
+            .chain(level.keys.iter().map(|key| Expr::Column(table.columns[*key].clone())))
+            .collect();
         let batches = batch::sort(table, &level.pending, level.may_repeat);
         let mut rows = vec![None; level.pending.len()];
         for batch in batches.statements {
@@ -147,7 +149,7 @@ impl<D: Database> Runner<'_, D> {
                         .await?
                 }
                 None => {
-                    let template = sql::write(&write, Returning::Rows { whole: level.whole, texts: &keys })?;
+                    let template = sql::write(&write, Returning::Rows(&keys))?;
                     decode(Some(
                         &self.send(&write, &template.bind(context.bindings(), columns.data)?).await?,
                     ))?

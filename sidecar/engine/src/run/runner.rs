@@ -23,7 +23,7 @@ impl Context {
     }
 }
 
-/// The texts that a write returned for one row.
+/// The texts that a write returned for one row. The first is the row's image for the response.
 pub(super) type Returned = Vec<Option<String>>;
 
 pub(super) struct Runner<'r, D> {
@@ -100,7 +100,7 @@ impl<'r, D: Database> Runner<'r, D> {
             return Ok(json);
         }
         let rows = values::array_literal(rows.iter().map(|row| row.first()?.as_deref()));
-        let statement = response.afterwards.bind(self.context.bindings(), vec![rows, affected])?;
+        let statement = response.afterwards.statement.bind(self.context.bindings(), vec![rows, affected])?;
         self.fetch_json(&statement).await
     }
 }

@@ -4,8 +4,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use super::collection::write_documents;
 use super::read::{read, whole_rows};
-use super::write::{Returning, response, write};
-use super::{LiveSql, Template};
+use super::write::{Returning, write};
+use super::{LaterResponse, LiveSql, Template};
 use crate::base::{Error, TableId};
 use crate::ir::{Expr, Json, Presence, Write};
 use crate::model::{CollectionField, Relation};
@@ -68,8 +68,10 @@ impl CompiledStep {
         match self {
             Self::Read(statement, _) => statement.weight(),
             Self::Function { call, response } => call.weight() + response.weight(),
-            Self::Insert(step) => MAX_INSERT_STATEMENTS * step.response.afterwards.weight(),
-            Self::UpdateOrDelete(step) => 2 * step.statement.weight() + step.response.afterwards.weight(),
+            Self::Insert(step) => MAX_INSERT_STATEMENTS * step.response.afterwards.statement.weight(),
+            Self::UpdateOrDelete(step) => {
+                2 * step.statement.weight() + step.response.afterwards.statement.weight()
+            }
             Self::Collection(step) => step.statement.weight(),
         }
     }
@@ -79,7 +81,7 @@ impl CompiledStep {
 pub(crate) struct CompiledResponse {
     json: Arc<Json>,
     /// Builds the JSON from the written rows, once the writes are done.
-    pub afterwards: Template,
+    pub afterwards: LaterResponse,
     /// The write's own statement can build the JSON. A statement sees its own write only in the written row,
     /// so this is false if a relationship or a function is selected.
     pub immediate: bool,
@@ -87,7 +89,11 @@ pub(crate) struct CompiledResponse {
 
 impl CompiledResponse {
     fn new(relation: &Relation, json: &Arc<Json>) -> Result<Self, Error> {
-        Ok(Self { afterwards: response(relation, json)?, immediate: stays_in_row(json), json: json.clone() })
+        Ok(Self {
+            afterwards: LaterResponse::new(relation, json)?,
+            immediate: stays_in_row(json),
+            json: json.clone(),
+        })
     }
 
     /// The finished JSON, if it selects nothing of the written rows but their count.
@@ -116,7 +122,7 @@ impl CompiledUpdateOrDelete {
     pub fn new(plan: Arc<UpdateOrDelete>, response: Arc<CompiledResponse>) -> Result<Self, Error> {
         let returning = match response.immediate {
             true => Returning::Response(&response.json),
-            false => Returning::Rows { whole: true, texts: &[] },
+            false => Returning::Rows(std::slice::from_ref(&response.afterwards.row_image)),
         };
         Ok(Self { statement: write(&plan.write, returning)?, plan, response })
     }

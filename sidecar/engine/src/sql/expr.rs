@@ -11,6 +11,7 @@ impl Writer {
             Expr::PermissionColumn(column) => self.column(scope.rule, &column.name),
             Expr::Proposed(column) => self.push("EXCLUDED.").identifier(&column.name),
             Expr::Row => self.whole_row(scope.depth),
+            Expr::RowImage(columns) => self.row_image(columns.as_deref(), scope),
             Expr::RowDigest => {
                 self.push("sha256(convert_to(ROW(").whole_row(scope.depth).push(")::text, 'SQL_ASCII'))")
             }

@@ -7,6 +7,7 @@ mod expr;
 mod guard;
 mod live;
 mod read;
+mod response;
 mod template;
 mod write;
 
@@ -22,9 +23,10 @@ pub(crate) use self::compiled::{
 };
 pub(crate) use self::guard::{all_pass, lock_targets};
 pub(crate) use self::live::{AROUND_CURSOR, BETWEEN_RESULTS, LiveSql};
+pub(crate) use self::response::LaterResponse;
 use self::template::ParamUse;
 pub(crate) use self::template::{Bindings, Template, longest_list};
-pub(crate) use self::write::{Returning, response, write};
+pub(crate) use self::write::{Returning, write};
 use crate::base::{Statement, TableId, quote_literal};
 use crate::ir::Param;
 use crate::model::Relation;

@@ -15,8 +15,8 @@ const PASSED: &str = "\"graphql_tx.passed\"";
 pub(crate) enum Returning<'a> {
     /// The response's JSON, which may read only the written row's own columns.
     Response(&'a Json),
-    /// A JSON array with an array of texts for each row: the whole row or null, then these.
-    Rows { whole: bool, texts: &'a [Expr] },
+    /// A JSON array that has, for each row, an array of these values as text.
+    Rows(&'a [Expr]),
 }
 
 pub(crate) fn write(write: &Write, returning: Returning<'_>) -> Result<Template, Error> {
@@ -28,12 +28,9 @@ pub(crate) fn write(write: &Write, returning: Returning<'_>) -> Result<Template,
             sql.projection(0);
             result
         }
-        Returning::Rows { whole, texts } => {
-            sql.push(if whole { "ARRAY[ROW(t0.*)::text" } else { "ARRAY[NULL::text" });
-            for text in texts {
-                sql.push(", ").text_of(text, TARGET);
-            }
-            sql.push("] AS texts");
+        Returning::Rows(texts) => {
+            sql.push("ARRAY[").separated(", ", texts, |sql, text| _ = sql.text_of(text, TARGET));
+            sql.push("]::text[] AS texts");
             "coalesce(json_agg(t0.texts), '[]')::text".to_owned()
         }
     };
@@ -46,15 +43,6 @@ pub(crate) fn write(write: &Write, returning: Returning<'_>) -> Result<Template,
     }
     sql.text.push_str(&result);
     sql.push(if checked { " END" } else { "" }).push(" FROM t0 GROUP BY ()");
-    sql.finish()
-}
-
-/// Builds a response after the writes, so that its relationships see them. Its data are the written
-/// rows as an array, and the count of affected rows.
-pub(crate) fn response(relation: &Relation, json: &Json) -> Result<Template, Error> {
-    let mut sql = Writer { affected_rows: Some(Param::Data(1)), ..Writer::default() };
-    sql.push("SELECT ").json(json, TARGET).push(" FROM unnest(").param(&Param::Data(0));
-    sql.push("::").relation(relation).push("[]) t0 GROUP BY ()");
     sql.finish()
 }
 
@@ -81,10 +69,11 @@ impl Writer {
     }
 
     pub(super) fn was_inserted(&mut self, relation: &Relation, key: &[Arc<Column>]) -> &mut Self {
-        if !relation.partitioned {
+        if !relation.partitioned && !relation.column_grants {
             return self.push("t0.xmax = 0");
         }
-        // A partitioned table returns no xmax. The subquery sees the table as it was before the statement.
+        // A partitioned table returns no xmax, and a grant on columns does not cover it. The subquery sees
+        // the table as it was before the statement.
         self.push("NOT EXISTS (SELECT 1 FROM ").relation(relation).push(" t1 WHERE ");
         self.separated(" AND ", key, |sql, key| {
             _ = sql.column(1, &key.name).operator(&SqlOperator::of(&key.ty, "=")).column(0, &key.name)
