@@ -20,5 +20,6 @@ mod permissions;
 mod plans;
 mod properties;
 mod reads;
+mod row_by_row;
 mod values;
 mod writes;

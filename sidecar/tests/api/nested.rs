@@ -67,7 +67,7 @@ async fn many_rows_may_upsert_the_same_parent() {
         blog.data_with(ARTICLES, json!({"rows": rows})).await["insert_article"],
         json!({"affected_rows": 10, "returning": returning})
     );
-    assert_eq!(blog.connection.sent.len(), 4, "two rounds of authors, the articles, and the response");
+    assert_eq!(blog.connection.sent.len(), 5, "three runs of authors, the articles, and the response");
 }
 
 #[tokio::test]

@@ -11,6 +11,8 @@ pub(crate) struct Rows {
     pub source: Source,
     /// Columns of the enclosing row, each with the column here that must equal it.
     pub join: Vec<(Arc<Column>, Arc<Column>)>,
+    /// The join follows a foreign key of the enclosing row.
+    pub along_key: bool,
     pub filter: Filter,
     pub distinct: Vec<Expr>,
     pub order: Vec<(Expr, &'static str)>,
@@ -33,7 +35,18 @@ pub(crate) struct Stream {
 impl Rows {
     pub fn new(source: Source) -> Self {
         let (join, distinct, order, limits, offset, lock, stream) = Default::default();
-        Self { source, join, filter: Filter::TRUE, distinct, order, limits, offset, lock, stream }
+        Self {
+            source,
+            join,
+            along_key: false,
+            filter: Filter::TRUE,
+            distinct,
+            order,
+            limits,
+            offset,
+            lock,
+            stream,
+        }
     }
 
     pub fn of_table(model: &Model, table: usize) -> Self {
@@ -58,7 +71,11 @@ impl Rows {
                 let pair = |&(own, other): &(usize, usize)| {
                     (here.columns[own].clone(), there.columns[other].clone())
                 };
-                Self { join: join.columns.iter().map(pair).collect(), ..Self::of_table(model, link.target) }
+                Self {
+                    join: join.columns.iter().map(pair).collect(),
+                    along_key: join.along_key,
+                    ..Self::of_table(model, link.target)
+                }
             }
         }
     }

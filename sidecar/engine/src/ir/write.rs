@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Expr, Filter};
+use super::{Expr, Filter, Param};
 use crate::model::{Column, Constraint, Relation};
 
 /// One statement's change to one table.
@@ -23,10 +23,8 @@ pub(crate) fn assigned<'a>(assignments: &'a [Assignment], column: &Arc<Column>) 
 
 #[derive(Clone, Debug)]
 pub(crate) enum WriteKind {
-    /// The statement's data are an array of values for each column. A column that only some rows give has
-    /// a second array, which is null for the other rows. With no columns, the data are the number of rows.
     Insert {
-        columns: Vec<(Arc<Column>, Presence)>,
+        rows: NewRows,
         presets: Vec<Assignment>,
         on_conflict: Option<Arc<OnConflict>>,
     },
@@ -38,6 +36,16 @@ pub(crate) enum WriteKind {
     Delete {
         filter: Filter,
     },
+}
+
+/// How an insert's rows are given.
+#[derive(Clone, Debug)]
+pub(crate) enum NewRows {
+    /// The statement's data are an array of values for each column. A column that only some rows give has a
+    /// second array, which is null for the other rows. With no columns, the data are the number of rows.
+    Arrays(Vec<(Arc<Column>, Presence)>),
+    /// Row by row, for defaults that only the keyword DEFAULT can ask for. A cell is `None` to ask for it.
+    Cells(Vec<Arc<Column>>, Vec<Vec<Option<Param>>>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

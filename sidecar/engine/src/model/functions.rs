@@ -62,6 +62,7 @@ impl<'a> Builder<'a> {
             nullable: true,
             writable: false,
             default: ColumnDefault::Null,
+            as_stored: String::new(),
             uses: Vec::new(),
             description,
             function: Some(function),

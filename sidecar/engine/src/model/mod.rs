@@ -11,6 +11,7 @@ mod names;
 mod naming;
 pub(crate) mod operators;
 mod relationships;
+mod row_effects;
 mod tables;
 mod types;
 
@@ -23,6 +24,7 @@ pub(crate) use self::collections::{CollectionField, JSON_SCALAR};
 pub(crate) use self::enums::{EnumRead, EnumRow, EnumTable, enum_columns};
 pub(crate) use self::names::{RootKind, STATISTICS, TableType};
 pub(crate) use self::naming::Naming;
+pub(crate) use self::row_effects::RowEffects;
 pub(crate) use self::types::{PgType, TypeKind};
 use crate::base::TableId;
 use crate::model::metadata::entries::Qualified;
@@ -65,6 +67,8 @@ pub(crate) struct Relation {
     pub triggers: bool,
     /// Foreign keys carry its updates and deletes into other tables.
     pub cascades: bool,
+    pub on_insert: RowEffects,
+    pub on_update: RowEffects,
 }
 
 pub(crate) struct Table {
@@ -78,6 +82,8 @@ pub(crate) struct Table {
     pub links: Vec<Link>,
     pub primary_key: Vec<usize>,
     pub constraints: Vec<Arc<Constraint>>,
+    /// The columns of each foreign key, and the table that it references.
+    pub foreign_keys: Vec<(Vec<usize>, TableId)>,
     pub takes_insert: bool,
     pub takes_update: bool,
     pub takes_delete: bool,
@@ -110,6 +116,8 @@ pub(crate) struct Column {
     pub nullable: bool,
     pub writable: bool,
     pub default: ColumnDefault,
+    /// SQL that follows a value of the type so that it compares as it will once it is stored.
+    pub as_stored: String,
     pub uses: Vec<PlannerUse>,
     pub description: Option<Arc<str>>,
     /// Set for a computed field.
@@ -136,12 +144,21 @@ pub(crate) enum ColumnDefault {
     Hidden,
 }
 
+impl ColumnDefault {
+    /// The sequence that it draws from, as SQL.
+    pub fn sequence(&self) -> Option<&str> {
+        let Self::Expression(sql) = self else { return None };
+        sql.split_once("nextval(")?.1.split(')').next()
+    }
+}
+
 /// A unique or primary key, which an upsert can name.
 #[derive(Debug, PartialEq)]
 pub(crate) struct Constraint {
     pub name: String,
     pub field: Name,
     pub columns: Vec<usize>,
+    pub nulls_equal: bool,
 }
 
 /// A field that leads to rows of a table: a relationship, or a computed field.
@@ -188,6 +205,8 @@ pub(crate) struct Join {
     pub columns: Vec<(usize, usize)>,
     /// A nested insert writes the target's row first, because this row needs its key.
     pub target_first: bool,
+    /// It follows a foreign key of this table.
+    pub along_key: bool,
     /// A foreign key promises that the target's row exists.
     pub certain: bool,
 }

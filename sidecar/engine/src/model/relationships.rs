@@ -35,7 +35,7 @@ impl Builder<'_> {
                 let pair = |(own, other): (&String, &String)| Ok((here.column(own)?, there.column(other)?));
                 let columns = column_mapping.iter().map(pair).collect::<Result<_, String>>()?;
                 let target_first = !is_list && *insertion_order != Some(InsertionOrder::AfterParent);
-                (target, Join { columns, target_first, certain: false })
+                (target, Join { columns, target_first, along_key: false, certain: false })
             }
             Using::ForeignKeyConstraintOn(ForeignKeyOn::Of { table: Some(holder), columns }) => {
                 let holder = self.model.find(holder)?;
@@ -84,7 +84,7 @@ impl Builder<'_> {
         let certain = own.iter().all(|column| !self.model.tables[holder].columns[*column].nullable);
         let columns =
             own.into_iter().zip(self.sources[target].table.positions(&key.target_columns)).collect();
-        Join { columns, target_first: true, certain }
+        Join { columns, target_first: true, along_key: true, certain }
     }
 
     /// From the table that a foreign key references to the table that holds it.
@@ -93,6 +93,7 @@ impl Builder<'_> {
         Join {
             columns: along.into_iter().map(|(own, other)| (other, own)).collect(),
             target_first: false,
+            along_key: false,
             certain: false,
         }
     }

@@ -6,13 +6,15 @@ use std::sync::Arc;
 use super::build::Builder;
 use super::naming::{CONNECTIVES, qualified_words, sanitize, valid};
 use super::{
-    Column, ColumnDefault, Constraint, Name, Relation, RootField, RootKind, Table, Tracked, TypeKind,
+    Column, ColumnDefault, Constraint, Name, Relation, RootField, RootKind, RowEffects, Table, Tracked,
+    TypeKind, catalog,
 };
 use crate::base::TableId;
 use crate::model::metadata::entries::{CustomRootField, TableEntry};
 
 impl<'a> Builder<'a> {
     pub(super) fn add_tables(&mut self, tracked: &'a [Tracked<'a>]) {
+        self.table_ids = tracked.iter().map(|it| (it.table.oid, table_id(it.table))).collect();
         for source in tracked {
             let name = &source.entry.table;
             let table = self.table(source);
@@ -60,13 +62,15 @@ impl<'a> Builder<'a> {
         let mut built = Table {
             relation: Arc::new(Relation {
                 name: entry.table.clone(),
-                id: TableId(format!("{:?}.{:?}", table.schema, table.name).into()),
+                id: table_id(table),
                 columns: columns.clone(),
                 opaque: table.is_virtual() || table.row_security,
                 partitioned: table.kind == 'p',
                 column_grants: table.column_grants,
                 triggers: table.is_virtual() || table.triggers,
                 cascades: table.cascades,
+                on_insert: RowEffects::of(table, false),
+                on_update: RowEffects::of(table, true),
             }),
             type_stem,
             field_stem,
@@ -75,6 +79,12 @@ impl<'a> Builder<'a> {
             links: Vec::new(),
             primary_key: primary_key.map(|key| table.positions(&key.columns)).unwrap_or_default(),
             constraints: self.constraints(source),
+            foreign_keys: table
+                .foreign_keys()
+                .filter_map(|key| {
+                    Some((table.positions(&key.columns), self.table_ids.get(&key.target)?.clone()))
+                })
+                .collect(),
             takes_insert: table.takes_insert(),
             takes_update: table.takes_update(),
             takes_delete: table.takes_delete(),
@@ -137,6 +147,9 @@ impl<'a> Builder<'a> {
                     None if column.identity || is_domain || table.is_virtual() => ColumnDefault::Hidden,
                     None => ColumnDefault::Null,
                 },
+                as_stored: (column.modified_type.iter().map(|ty| format!("::{ty}")))
+                    .chain(column.loose_collation.iter().map(|name| format!(" COLLATE {name}")))
+                    .collect(),
                 uses: column.uses.clone(),
                 description: description_of(&comment, &column.comment),
                 function: None,
@@ -154,6 +167,7 @@ impl<'a> Builder<'a> {
                 name: key.name.clone(),
                 field,
                 columns: table.positions(&key.columns),
+                nulls_equal: key.nulls_equal,
             })
             .map(Arc::new)
             .collect()
@@ -214,6 +228,10 @@ impl<'a> Builder<'a> {
         }
         Ok(roots)
     }
+}
+
+fn table_id(table: &catalog::Table) -> TableId {
+    TableId(format!("{:?}.{:?}", table.schema, table.name).into())
 }
 
 /// The metadata's comment wins over the database's, and an empty one hides it.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use graphql_tx_config::{When, WriteOperation};
 
-use super::batch::Pending;
+use super::insert::Pending;
 use super::{Check, Events, Returned, Runner};
 use crate::access::guards::{GuardQuery, RowValues, RowVariable, TableGuards};
 use crate::base::{Code, Database, Error, decode};
@@ -25,18 +25,10 @@ impl<D: Database> Runner<'_, D> {
     pub async fn check_proposed(&mut self, table: usize, insert: &InsertRows) -> Result<(), Error> {
         let context = self.context;
         let mut row_values = indexmap::IndexMap::<usize, Vec<RowValues>>::new();
-        let mut waiting = vec![(table, insert)];
-        while let Some((table, insert)) = waiting.pop() {
-            let here = context.schema.table(table);
-            for row in Pending::all(insert) {
-                waiting
-                    .extend(row.row.nested.iter().map(|(link, insert)| (here.links[*link].target, insert)));
-                if let Some(guards) = context.schema.guards.of(table) {
-                    guards.refuse_if_closed(&context.session, here)?;
-                    let values =
-                        guards.variables.iter().map(|variable| self.proposed(table, &row, variable.column()));
-                    row_values.entry(table).or_default().push(values.collect::<Result<_, _>>()?);
-                }
+        for row in Pending::flatten(&context.schema.model, table, insert) {
+            if let Some(guards) = context.schema.guards.of(row.table) {
+                guards.refuse_if_closed(&context.session, context.schema.table(row.table))?;
+                row_values.entry(row.table).or_default().push(self.proposed_values(guards, &row)?);
             }
         }
         for (table, row_values) in row_values {
@@ -120,7 +112,7 @@ impl<D: Database> Runner<'_, D> {
         rows: &[&Pending<'_>],
     ) -> Result<Vec<Returned>, Error> {
         let session = &self.context.session;
-        let upsert = rows.first().and_then(|row| row.on_conflict).filter(|upsert| upsert.updates());
+        let upsert = rows.first().and_then(|row| row.upsert());
         let locked = match upsert
             .filter(|_| guards.queries(session, WriteOperation::Update, When::Before).next().is_some())
         {
@@ -129,8 +121,7 @@ impl<D: Database> Runner<'_, D> {
             }
             None => None,
         };
-        let written =
-            self.send_guarded(table, guards, write, data, wanted, upsert.map(|upsert| &**upsert)).await?;
+        let written = self.send_guarded(table, guards, write, data, wanted, upsert).await?;
         let updated = || written.iter().filter(|row| !row.inserted);
         if locked.is_some_and(|locked| updated().any(|row| !locked.contains(&row.conflict_key))) {
             let message = format!(
@@ -162,8 +153,7 @@ impl<D: Database> Runner<'_, D> {
             columns.extend(here.columns.iter().position(|it| Arc::ptr_eq(it, column)));
         }
         let array = |column: &usize| {
-            let texts =
-                rows.iter().map(|row| self.proposed(table, row, *column)).collect::<Result<Vec<_>, _>>()?;
+            let texts = rows.iter().map(|row| self.proposed(row, *column)).collect::<Result<Vec<_>, _>>()?;
             Ok(array_literal(texts.iter().map(Option::as_deref)))
         };
         let data = columns.iter().map(array).collect::<Result<Vec<_>, Error>>()?;
@@ -266,17 +256,18 @@ impl<D: Database> Runner<'_, D> {
         queries.map(check).collect()
     }
 
+    fn proposed_values(&self, guards: &TableGuards, row: &Pending<'_>) -> Result<RowValues, Error> {
+        guards.variables.iter().map(|variable| self.proposed(row, variable.column())).collect()
+    }
+
     /// The text of a column in a row that is yet to be inserted. A value that Postgres will supply is null.
-    fn proposed(&self, table: usize, row: &Pending<'_>, column: usize) -> Result<Option<String>, Error> {
-        let schema = &self.context.schema;
+    fn proposed(&self, row: &Pending<'_>, column: usize) -> Result<Option<String>, Error> {
+        let (schema, table) = (&self.context.schema, row.table);
         let rule = schema.access.tables[table].insert.as_ref();
         match rule.and_then(|rule| assigned(&rule.presets, &schema.table(table).columns[column])) {
             Some(Expr::Value(param, _)) => self.context.bindings().text(param),
             Some(_) => Ok(None),
-            None => Ok(row
-                .values()
-                .find(|(given, _)| *given == column)
-                .and_then(|(_, text)| text.map(str::to_owned))),
+            None => Ok(row.value(column).flatten().map(str::to_owned)),
         }
     }
 

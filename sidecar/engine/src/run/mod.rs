@@ -1,7 +1,6 @@
 //! Binds a request's values to a compiled plan, and sends its statements through a
 //! [`Database`](crate::base::Database).
 
-mod batch;
 mod effects;
 mod guarded;
 mod hooks;

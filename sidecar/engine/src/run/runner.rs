@@ -23,7 +23,7 @@ impl Context {
     }
 }
 
-/// The texts that a write returned for one row. The first is the row's image for the response.
+/// The texts that a write returned for one row.
 pub(super) type Returned = Vec<Option<String>>;
 
 pub(super) struct Runner<'r, D> {
@@ -89,6 +89,7 @@ impl<'r, D: Database> Runner<'r, D> {
         })
     }
 
+    /// Builds the response from the written rows, whose first text is their image.
     pub async fn respond(
         &mut self,
         response: &CompiledResponse,

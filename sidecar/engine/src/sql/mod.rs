@@ -6,6 +6,7 @@ mod compiled;
 mod expr;
 mod guard;
 mod live;
+mod new_rows;
 mod read;
 mod response;
 mod template;
@@ -23,6 +24,7 @@ pub(crate) use self::compiled::{
 };
 pub(crate) use self::guard::{all_pass, lock_targets};
 pub(crate) use self::live::{AROUND_CURSOR, BETWEEN_RESULTS, LiveSql};
+pub(crate) use self::new_rows::equality_classes;
 pub(crate) use self::response::LaterResponse;
 use self::template::ParamUse;
 pub(crate) use self::template::{Bindings, Template, longest_list};

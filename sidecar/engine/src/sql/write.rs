@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use super::{Scope, Template, Writer};
 use crate::base::Error;
-use crate::ir::{Assignment, Expr, Filter, Json, OnConflict, Param, Presence, SqlOperator, Write, WriteKind};
-use crate::model::{Column, ColumnDefault, Relation};
+use crate::ir::{Assignment, Expr, Filter, Json, OnConflict, SqlOperator, Write, WriteKind};
+use crate::model::{Column, Relation};
 
-const TARGET: Scope = Scope { depth: 0, rule: 0 };
+pub(super) const TARGET: Scope = Scope { depth: 0, rule: 0 };
 /// The column that says whether a row passed its check.
 const PASSED: &str = "\"graphql_tx.passed\"";
 
@@ -83,8 +83,8 @@ impl Writer {
 
     fn write_command(&mut self, write: &Write, returned: &str) -> &mut Self {
         match &write.kind {
-            WriteKind::Insert { columns, presets, on_conflict } => {
-                self.push("INSERT INTO ").relation(&write.relation).push(" AS t0").new_rows(columns, presets);
+            WriteKind::Insert { rows, presets, on_conflict } => {
+                self.push("INSERT INTO ").relation(&write.relation).push(" AS t0").new_rows(rows, presets);
                 if let Some(on_conflict) = on_conflict {
                     self.on_conflict(on_conflict);
                 }
@@ -116,35 +116,6 @@ impl Writer {
         self.push(" SET ").separated(", ", assignments, |sql, (column, value)| {
             sql.identifier(&column.name).push(" = ").expr(value, TARGET);
         })
-    }
-
-    /// The values come as one array for each column, so the text is the same for any number of rows.
-    fn new_rows(&mut self, columns: &[(Arc<Column>, Presence)], presets: &[Assignment]) {
-        let mut names = columns.iter().map(|(it, _)| it).chain(presets.iter().map(|(it, _)| it)).peekable();
-        if names.peek().is_some() {
-            self.push(" (").separated(", ", names, |sql, column| _ = sql.identifier(&column.name)).push(")");
-        }
-        let mut arrays = 0;
-        self.push(" SELECT ").separated(", ", columns, |sql, (column, given)| {
-            let values = arrays;
-            arrays += if *given == Presence::SomeRows { 2 } else { 1 };
-            match (&column.default, given) {
-                (ColumnDefault::Expression(default), Presence::SomeRows) => {
-                    sql.push("CASE WHEN ").numbered("v.c", values + 1).push(" IS NOT NULL THEN ");
-                    sql.typed(&column.ty, |sql| sql.numbered("v.c", values));
-                    sql.text.extend([" ELSE (", default, ")"]);
-                    sql.cast(&column.ty).push(" END")
-                }
-                _ => sql.typed(&column.ty, |sql| sql.numbered("v.c", values)),
-            };
-        });
-        self.push(if columns.is_empty() || presets.is_empty() { "" } else { ", " });
-        self.separated(", ", presets, |sql, (_, value)| _ = sql.expr(value, TARGET));
-        if columns.is_empty() {
-            self.push(" FROM generate_series(1, ").param(&Param::Data(0)).push("::int4)");
-            return;
-        }
-        self.push(" FROM ").unnest(arrays);
     }
 
     fn on_conflict(&mut self, on_conflict: &OnConflict) {

@@ -47,6 +47,27 @@ WITH RECURSIVE spaces AS (
   JOIN pg_catalog.pg_attribute own ON own.attrelid = b.root
     AND (own.attname = a.attname OR r.relkind = 'v' AND own.atttypid = a.atttypid AND t.typcategory IN ('D', 'E'))
   GROUP BY own.attrelid, own.attnum
+), user_code (root, function, event, is_before, is_trigger) AS (
+  -- The user's functions that run for each written row. The bits of tgtype: 1 row, 2 before, 4 insert, 16 update, 64 instead.
+  SELECT b.root, g.tgfoid, e.event, g.tgtype & 66 <> 0, true
+  FROM beneath b JOIN pg_catalog.pg_trigger g ON g.tgrelid = b.oid, (VALUES (4, 'insert'), (16, 'update')) e (bit, event)
+  WHERE NOT g.tgisinternal AND NOT g.tginitdeferred AND g.tgtype & 1 <> 0 AND g.tgtype & e.bit <> 0
+  UNION SELECT b.root, p.oid, 'insert', true, false
+  FROM beneath b, LATERAL (
+    SELECT tableoid, oid FROM pg_catalog.pg_attrdef WHERE adrelid = b.oid
+    UNION ALL SELECT tableoid, oid FROM pg_catalog.pg_constraint WHERE conrelid = b.oid AND contype = 'c') user_of
+  JOIN pg_catalog.pg_depend d ON (d.classid, d.objid) = (user_of.tableoid, user_of.oid)
+  JOIN pg_catalog.pg_proc p ON d.refclassid = 'pg_catalog.pg_proc'::regclass AND p.oid = d.refobjid
+  WHERE p.provolatile <> 'i' AND p.probin IS NULL
+), row_code AS (
+  SELECT u.root, json_agg(json_build_object(
+    'on_update', u.event = 'update', 'is_before', u.is_before, 'is_trigger', u.is_trigger,
+    'volatile', p.provolatile = 'v', 'selects', 'select' = ANY (words), 'names_table', lower(r.relname) = ANY (words),
+    'names_columns', ARRAY(SELECT attnum FROM pg_catalog.pg_attribute WHERE attrelid = u.root AND lower(attname) = ANY (words)),
+    'returns_only_new', l.lanname = 'plpgsql' AND p.prosrc !~* '[[:<:]]return[[:>:]](?![[:space:]]+new[[:space:]]*;)')) AS list
+  FROM user_code u JOIN relations r ON r.oid = u.root JOIN pg_catalog.pg_proc p ON p.oid = u.function
+  JOIN pg_catalog.pg_language l ON l.oid = p.prolang, regexp_split_to_array(lower(p.prosrc), '[^[:alnum:]_]+') words
+  GROUP BY u.root
 ), comments AS (
   SELECT classoid = 'pg_catalog.pg_proc'::regclass AS on_function, objoid, objsubid,
          CASE WHEN $3::bool THEN regexp_replace(description, E'[^\\x01-\\x7f]', '?', 'g') ELSE description END AS description
@@ -59,6 +80,10 @@ WITH RECURSIVE spaces AS (
     'generated', a.attgenerated <> '' OR a.attidentity = 'a', 'identity', a.attidentity <> '',
     -- Without the table's id, pg_get_expr takes no lock.
     'default', CASE WHEN a.attgenerated = '' THEN pg_get_expr(d.adbin, 0) END,
+    'modified_type', CASE WHEN a.atttypmod >= 0 THEN format_type(a.atttypid, a.atttypmod) ELSE
+      (SELECT format_type(typbasetype, typtypmod) FROM pg_catalog.pg_type WHERE oid = a.atttypid AND typtypmod >= 0) END,
+    'loose_collation', (SELECT oid::regcollation::text FROM pg_catalog.pg_collation
+                        WHERE oid = a.attcollation AND NOT collisdeterministic),
     'uses', coalesce(u.list, '[]'), 'comment', m.description) ORDER BY a.attnum) AS list, bool_or(a.attacl IS NOT NULL) AS granted
   FROM pg_catalog.pg_attribute a
   JOIN relations r ON r.oid = a.attrelid
@@ -70,6 +95,9 @@ WITH RECURSIVE spaces AS (
 ), constraints AS (
   SELECT conrelid, json_agg(json_build_object(
     'oid', oid::int8, 'name', conname, 'kind', contype, 'columns', conkey, 'target', confrelid::int8,
+    -- Postgres 15 added this column.
+    'nulls_equal', contype = 'u' AND (SELECT to_jsonb(i) @> '{"indnullsnotdistinct": true}'
+                                      FROM pg_catalog.pg_index i WHERE indexrelid = conindid),
     'target_columns', coalesce(confkey, '{}')) ORDER BY oid) AS list
   FROM pg_catalog.pg_constraint WHERE contype IN ('p', 'u', 'f') GROUP BY conrelid
 )
@@ -82,6 +110,7 @@ SELECT json_build_object(
     'readable', has_table_privilege(r.oid, 'SELECT') AND has_schema_privilege(r.relnamespace, 'USAGE'),
     -- 28 is update, insert and delete. Asking which of them a view takes would lock the view.
     'commands', CASE WHEN r.relkind = 'm' THEN 0 ELSE 28 END,
+    'has_rules', r.relhasrules, 'row_code', coalesce(x.list, '[]'),
     'column_grants', coalesce(c.granted, false),
     'triggers', r.relhasrules OR r.oid IN (SELECT tgrelid FROM pg_catalog.pg_trigger WHERE NOT tgisinternal),
     'cascades', r.oid IN (SELECT confrelid FROM pg_catalog.pg_constraint
@@ -89,6 +118,7 @@ SELECT json_build_object(
     'comment', m.description, 'columns', coalesce(c.list, '[]'), 'constraints', coalesce(k.list, '[]'))), '[]')
     FROM relations r
     LEFT JOIN columns c ON c.attrelid = r.oid
+    LEFT JOIN row_code x ON x.root = r.oid
     LEFT JOIN constraints k ON k.conrelid = r.oid
     LEFT JOIN comments m ON (m.objoid, m.objsubid) = (r.oid, 0) AND NOT m.on_function),
   'functions', (SELECT coalesce(json_agg(json_build_object(

@@ -62,6 +62,8 @@ pub(crate) struct Table {
     /// The bits of `pg_relation_is_updatable`.
     pub commands: u8,
     pub triggers: bool,
+    pub has_rules: bool,
+    pub row_code: Vec<RowCode>,
     /// Foreign keys carry its updates or deletes into other rows.
     pub cascades: bool,
     pub comment: Option<String>,
@@ -109,6 +111,10 @@ pub(crate) struct Column {
     pub generated: bool,
     pub identity: bool,
     pub default: Option<String>,
+    /// As SQL, if the type has a length or a precision.
+    pub modified_type: Option<String>,
+    /// As SQL, if the collation can call different strings equal.
+    pub loose_collation: Option<String>,
     pub uses: Vec<PlannerUse>,
     pub comment: Option<String>,
 }
@@ -125,6 +131,21 @@ pub(crate) enum PlannerUse {
     Btree,
 }
 
+/// A user's function that runs for each written row, with what its source shows of it.
+#[derive(Deserialize)]
+pub(crate) struct RowCode {
+    /// Otherwise it runs on insert.
+    pub on_update: bool,
+    pub is_before: bool,
+    /// Otherwise it is in a default or a check constraint.
+    pub is_trigger: bool,
+    pub volatile: bool,
+    pub selects: bool,
+    pub names_table: bool,
+    pub names_columns: Vec<i16>,
+    pub returns_only_new: bool,
+}
+
 #[derive(Deserialize)]
 pub(crate) struct Constraint {
     pub oid: u32,
@@ -132,6 +153,8 @@ pub(crate) struct Constraint {
     /// `pg_constraint.contype`.
     pub kind: char,
     pub columns: Vec<i16>,
+    /// `NULLS NOT DISTINCT`.
+    pub nulls_equal: bool,
     pub target: u32,
     pub target_columns: Vec<i16>,
 }
