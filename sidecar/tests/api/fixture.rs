@@ -133,7 +133,10 @@ impl TestApi {
         let operation = self.plan(query, variables)?;
         self.connection.sent.clear();
         self.connection.execute("begin").await;
-        let output = operation.run(&mut self.connection).await;
+        let mut output = operation.run(&mut self.connection).await;
+        for check in output.as_mut().map(|output| std::mem::take(&mut output.checks)).unwrap_or_default() {
+            output = check.run(&mut self.connection).await.and(output);
+        }
         self.connection.execute(if output.is_ok() { "commit" } else { "rollback" }).await;
         output.map(|output| output.data)
     }

@@ -1,5 +1,6 @@
 //! The GraphQL API, from the engine's plans to a real Postgres.
 
+mod diverted;
 mod encodings;
 mod enums;
 mod extensions;

@@ -86,6 +86,7 @@ impl<D: Database> Runner<'_, D> {
             ]);
             data.push(array_literal(locked.iter().map(Option::as_deref)));
         }
+        let proposed = self.divertible_updates(step, guards).await?;
         let written = self
             .send_guarded(
                 step.plan.table,
@@ -96,6 +97,9 @@ impl<D: Database> Runner<'_, D> {
                 None,
             )
             .await?;
+        if written.len() < proposed.len() {
+            self.note_diverted(step.plan.table, guards, WriteOperation::Update, &proposed)?;
+        }
         if let Some(operation) = step.plan.operation() {
             self.note_written(step.plan.table, guards, operation, written.iter()).await?;
         }
@@ -129,6 +133,11 @@ impl<D: Database> Runner<'_, D> {
                 write.relation.name
             );
             return Err(Error::new(Code::SerializationFailure, message));
+        }
+        if write.relation.on_insert.may_divert && written.len() < rows.len() {
+            let proposed =
+                rows.iter().map(|row| self.proposed_values(guards, row)).collect::<Result<Vec<_>, _>>()?;
+            self.note_diverted(table, guards, WriteOperation::Create, &proposed)?;
         }
         self.note_written(table, guards, WriteOperation::Create, written.iter().filter(|row| row.inserted))
             .await?;
@@ -199,6 +208,48 @@ impl<D: Database> Runner<'_, D> {
         {
             check.run(self.database).await?;
         }
+        Ok(())
+    }
+
+    /// The values that an update would leave in its rows, if a trigger may divert them from its after
+    /// queries.
+    async fn divertible_updates(
+        &mut self,
+        step: &CompiledUpdateOrDelete,
+        guards: &TableGuards,
+    ) -> Result<Vec<RowValues>, Error> {
+        let (context, table) = (self.context, self.context.schema.table(step.plan.table));
+        let has_queries =
+            guards.queries(&context.session, WriteOperation::Update, When::After).next().is_some();
+        let WriteKind::Update { assignments, filter } = &step.plan.write.kind else { return Ok(Vec::new()) };
+        if !has_queries || !table.relation.on_update.may_divert {
+            return Ok(Vec::new());
+        }
+        let columns = guards.variables.iter().map(|variable| &table.columns[variable.column()]);
+        let texts = columns.map(|column| {
+            assigned(assignments, column).cloned().unwrap_or_else(|| Expr::Column(column.clone()))
+        });
+        let lock = sql::lock_targets(
+            &table.relation,
+            filter,
+            &texts.chain([identity(table)]).collect::<Vec<_>>(),
+            &[],
+            0,
+        )?;
+        decode(self.database.fetch(&lock.bind(context.bindings(), Vec::new())?).await?.as_deref())
+    }
+
+    /// A trigger kept some rows from being returned, so the after queries get the values that were proposed.
+    fn note_diverted(
+        &mut self,
+        table: usize,
+        guards: &TableGuards,
+        operation: WriteOperation,
+        proposed: &[RowValues],
+    ) -> Result<(), Error> {
+        let queries = guards.queries(&self.context.session, operation, When::After);
+        let checks = self.checks(table, queries, &proposed.iter().collect::<Vec<_>>())?;
+        self.output.checks.extend(checks);
         Ok(())
     }
 

@@ -3,6 +3,7 @@
 mod collection;
 mod compare;
 mod compiled;
+mod diverted;
 mod expr;
 mod guard;
 mod live;

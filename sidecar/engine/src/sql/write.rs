@@ -39,7 +39,8 @@ pub(crate) fn write(write: &Write, returning: Returning<'_>) -> Result<Template,
 
     sql.push("WITH t0 AS (").write_command(write, &returned).push(") SELECT ");
     if checked {
-        sql.push("CASE WHEN bool_and(t0.").push(PASSED).push(") IS NOT FALSE THEN ");
+        sql.push("CASE WHEN bool_and(t0.").push(PASSED).push(") IS NOT FALSE").diverted_rows_pass(write);
+        sql.push(" THEN ");
     }
     sql.text.push_str(&result);
     sql.push(if checked { " END" } else { "" }).push(" FROM t0 GROUP BY ()");

@@ -20,6 +20,9 @@ create function search(phrase text) returns setof article stable language sql
 create function shout(a article) returns text stable language sql as $$ select upper(a.title) $$;
 create function promote(who int) returns setof author language sql
     as $$ update author set karma = karma + 1 where id = who returning * $$;
+create table log (owner int);
+create function divert() returns trigger language plpgsql as $$ begin return null; end $$;
+create trigger divert before insert on log for each row execute function divert();
 
 insert into genre values ('essay'), ('poem');
 insert into author (name, karma) values ('Ada', 3), ('Bo', 1);

@@ -42,7 +42,15 @@ impl<'a> InsertColumns<'a> {
 
     /// How many of the rows one statement can take.
     pub fn rows_per_statement(&self) -> usize {
-        if self.needs_cells() { MAX_CELLS / self.cells.len() } else { self.rows.len() }
+        let (relation, upsert) = (&self.table.relation, self.rows[0].upsert());
+        let checks_diverted_rows = (relation.on_insert.may_divert && !self.rule.check.is_true())
+            || (relation.on_update.may_divert && upsert.is_some_and(|upsert| !upsert.check.is_true()));
+        match self.needs_cells() {
+            // That check reads the rows from arrays, which can always carry one row.
+            true if checks_diverted_rows => 1,
+            true => MAX_CELLS / self.cells.len(),
+            false => self.rows.len(),
+        }
     }
 
     pub fn presence(&self) -> Vec<(usize, Presence)> {
