@@ -83,9 +83,10 @@ fn readable(statement: &Statement) -> String {
         " FOR ",
     ];
     let (mut text, mut depth) = (String::new(), 0);
-    for (at, character) in statement.sql.char_indices() {
-        if !text.ends_with("DISTINCT") && CLAUSES.iter().any(|clause| statement.sql[at..].starts_with(clause))
-        {
+    // The closing comment has the ids of types, which differ between databases.
+    let sql = statement.sql.split(" /* ").next().unwrap();
+    for (at, character) in sql.char_indices() {
+        if !text.ends_with("DISTINCT") && CLAUSES.iter().any(|clause| sql[at..].starts_with(clause)) {
             text.truncate(text.trim_end().len());
             _ = write!(text, "\n{}", "  ".repeat(depth));
         }
@@ -93,7 +94,9 @@ fn readable(statement: &Statement) -> String {
         text.push(character);
     }
     for (at, param) in statement.params.iter().enumerate() {
-        _ = write!(text, "\n-- ${} = {}", at + 1, param.as_deref().unwrap_or("NULL"));
+        let typed = statement.typed.iter().find(|(position, _)| *position == at);
+        let ty = typed.map(|(_, ty)| format!(" as {}", ty.name)).unwrap_or_default();
+        _ = write!(text, "\n-- ${}{ty} = {}", at + 1, param.as_deref().unwrap_or("NULL"));
     }
     text + if statement.plan_each_time { "\n-- planned each time\n\n" } else { "\n\n" }
 }
