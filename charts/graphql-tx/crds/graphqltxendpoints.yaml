@@ -380,6 +380,10 @@ spec:
                   - name
                   type: object
                 type: array
+              hasuraTypes:
+                default: false
+                description: 'Show Hasura''s types where ours differ: a non-null object relationship to a filtered table, and some type names.'
+                type: boolean
               hookGracePeriod:
                 default: 30s
                 description: |-

@@ -17,6 +17,8 @@ pub struct Settings {
     pub stringify_numeric_types: bool,
     /// Let a role call a query function whenever it may select from the table that the function returns.
     pub infer_function_permissions: bool,
+    /// Show Hasura's types where ours differ: a non-null object relationship to a filtered table, and some type names.
+    pub hasura_types: bool,
     /// The time zone of the sessions with Postgres, such as `UTC` or `Asia/Tokyo`. Unset, it is the database's own.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub time_zone: Option<String>,
@@ -59,6 +61,7 @@ impl Default for Settings {
             schema_poll_interval: Duration::seconds(1),
             stringify_numeric_types: false,
             infer_function_permissions: true,
+            hasura_types: false,
             time_zone: None,
             date_order: None,
             pool: Pool::default(),

@@ -131,7 +131,11 @@ impl OneRequest<'_> {
     }
 
     fn isolation(self, operation: &Operation) -> Option<Isolation> {
-        operation.isolation().and_then(Isolation::named).max(self.extras.isolation)
+        operation
+            .isolation()
+            .and_then(Isolation::named)
+            .max(self.extras.isolation)
+            .or(operation.default_isolation().and_then(Isolation::named))
     }
 }
 

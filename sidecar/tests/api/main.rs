@@ -8,6 +8,7 @@ mod fixture;
 mod functions;
 mod golden;
 mod grants;
+mod hasura_clients;
 mod indexes;
 mod introspection;
 mod limits;

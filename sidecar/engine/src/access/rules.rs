@@ -5,7 +5,7 @@ use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::filter::{FilterReader, operand};
 use super::{PermissionKind, READ_ROOTS, ReadRule, Role, WriteRule};
@@ -95,8 +95,22 @@ impl PermissionEntry<'_> {
             PermissionKind::Delete => &["filter", "backend_only"],
         };
         let definition = self.definition.as_object().ok_or("it has no \"permission\" object")?;
-        let is_harmless =
-            |key: &str, value: &Value| key == "comment" || value.is_null() || known.contains(&key);
+        // Hasura's console leaves these in permissions of every kind, and Hasura ignores them there.
+        let ignored = [
+            "comment",
+            "computed_fields",
+            "allow_aggregations",
+            "allow_upsert",
+            "query_root_fields",
+            "subscription_root_fields",
+        ];
+        let is_harmless = |key: &str, value: &Value| {
+            let is_empty = value.is_null() || *value == false || *value == json!({}) || *value == json!([]);
+            is_empty
+                || known.contains(&key)
+                || ignored.contains(&key)
+                || (key, kind) == ("columns", PermissionKind::Delete)
+        };
         match definition.iter().find(|(key, value)| !is_harmless(key, value)) {
             Some((key, _)) => Err(format!("{key:?} is not supported, and may be a restriction")),
             None => Ok(()),

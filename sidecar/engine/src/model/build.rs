@@ -97,6 +97,8 @@ pub(crate) fn build<'a>(
             functions: Vec::new(),
             naming: naming.unwrap_or_default(),
             stringify_numbers: settings.stringify_numeric_types,
+            hasura_types: settings.hasura_types,
+            isolation: metadata.and_then(|metadata| metadata.isolation),
             two_phase: settings.two_phase_commit.enabled,
             collections: settings.collections.enabled,
             by_name: HashMap::new(),

@@ -12,6 +12,7 @@ mod naming;
 pub(crate) mod operators;
 mod relationships;
 mod row_effects;
+mod spellings;
 mod tables;
 mod types;
 
@@ -22,7 +23,9 @@ pub(crate) use self::build::{Tracked, build, track};
 pub(crate) use self::catalog::PlannerUse;
 pub(crate) use self::collections::{CollectionField, JSON_SCALAR};
 pub(crate) use self::enums::{EnumRead, EnumRow, EnumTable, enum_columns};
-pub(crate) use self::names::{RootKind, STATISTICS, TableType};
+pub(crate) use self::names::{
+    BOOLEAN_PREDICATES, FLOAT_PREDICATES, PAIR_PREDICATES, RootKind, STATISTICS, TableType,
+};
 pub(crate) use self::naming::Naming;
 pub(crate) use self::row_effects::RowEffects;
 pub(crate) use self::types::{PgType, TypeKind};
@@ -37,6 +40,9 @@ pub(crate) struct Model {
     pub functions: Vec<RootFunction>,
     pub naming: Naming,
     pub stringify_numbers: bool,
+    pub hasura_types: bool,
+    /// The isolation level that the source sets for mutations.
+    pub isolation: Option<&'static str>,
     pub two_phase: bool,
     pub collections: bool,
     by_name: HashMap<Qualified, usize>,
@@ -76,6 +82,7 @@ pub(crate) struct Table {
     /// What the names of its types and root fields are made from.
     pub type_stem: String,
     pub field_stem: String,
+    pub has_custom_name: bool,
     pub description: Option<Arc<str>>,
     /// The stored columns in the catalog's order, then the computed fields that are scalars.
     pub columns: Vec<Arc<Column>>,
@@ -253,6 +260,7 @@ pub(crate) enum ArgumentSource {
 pub(crate) struct RootField {
     pub kind: RootKind,
     pub name: Name,
+    pub has_custom_name: bool,
     pub description: Option<Arc<str>>,
 }
 

@@ -9,6 +9,12 @@ use super::{Model, Name};
 pub(crate) const STATISTICS: [&str; 10] =
     ["avg", "max", "min", "stddev", "stddev_pop", "stddev_samp", "sum", "var_pop", "var_samp", "variance"];
 
+/// The aggregate functions that a filter can test, besides `count`: of a boolean column, of a double
+/// precision one, and of two of those.
+pub(crate) const BOOLEAN_PREDICATES: [&str; 2] = ["bool_and", "bool_or"];
+pub(crate) const FLOAT_PREDICATES: [&str; 6] = ["avg", "max", "min", "stddev_samp", "sum", "var_samp"];
+pub(crate) const PAIR_PREDICATES: [&str; 2] = ["corr", "covar_samp"];
+
 pub(super) const FIXED_TYPES: [&str; 15] = [
     "Boolean",
     "Float",
@@ -37,9 +43,11 @@ pub(crate) enum TableType {
     MutationResponse,
     Filter,
     AggregateFilter,
-    /// For `count`, `bool_and` or `bool_or`.
+    /// A test of one aggregate function in a filter.
     AggregatePredicate(&'static str),
-    BooleanColumn(&'static str),
+    /// The columns that such a test takes, and for a function of two columns the object that holds them.
+    PredicateColumn(&'static str),
+    PredicatePair(&'static str),
     OrderBy,
     AggregateOrderBy,
     StatisticOrderBy(&'static str),
@@ -69,11 +77,13 @@ impl TableType {
         let reads = [AggregateOrderBy, SelectColumn, StreamCursor, StreamCursorValue];
         let writes =
             [Insert, ObjectInsert, ArrayInsert, OnConflict, Constraint, UpdateColumn, PrimaryKey, Updates];
+        let of_columns = || BOOLEAN_PREDICATES.into_iter().chain(FLOAT_PREDICATES).chain(PAIR_PREDICATES);
         (plain.into_iter().chain(reads).chain(writes))
             .chain(STATISTICS.map(StatisticFields))
             .chain(STATISTICS.map(StatisticOrderBy))
-            .chain(["count", "bool_and", "bool_or"].map(AggregatePredicate))
-            .chain(["bool_and", "bool_or"].map(BooleanColumn))
+            .chain(of_columns().chain(["count"]).map(AggregatePredicate))
+            .chain(of_columns().map(PredicateColumn))
+            .chain(PAIR_PREDICATES.map(PredicatePair))
             .chain(Self::UPDATE_OPERATORS.map(UpdateOperator))
     }
 
@@ -101,8 +111,9 @@ impl TableType {
             Self::StatisticFields(function) => return format!("{function}_fields"),
             Self::StatisticOrderBy(function) => return format!("{function}_order_by"),
             Self::AggregatePredicate(function) => return format!("aggregate_bool_exp_{function}"),
+            Self::PredicatePair(function) => return format!("aggregate_bool_exp_{function}_arguments"),
             Self::UpdateOperator(operator) => return format!("{}_input", &operator[1..]),
-            Self::BooleanColumn(function) => {
+            Self::PredicateColumn(function) => {
                 return format!("select_column_{stem}_aggregate_bool_exp_{function}_arguments_columns");
             }
         };

@@ -74,6 +74,7 @@ impl<'a> Builder<'a> {
             }),
             type_stem,
             field_stem,
+            has_custom_name: entry.configuration.custom_name.is_some(),
             description: description_of(&entry.configuration.comment, &table.comment),
             columns,
             links: Vec::new(),
@@ -220,11 +221,12 @@ impl<'a> Builder<'a> {
                 }
                 _ => (None, None),
             };
+            let has_custom_name = name.is_some() || table.has_custom_name;
             let name = match name {
                 Some(name) => naming.root_field(valid(name)?),
                 None => naming.root_field(&naming.join(before, &table.field_stem, after)),
             };
-            roots.push(RootField { kind, name, description: comment.map(Arc::from) });
+            roots.push(RootField { kind, name, has_custom_name, description: comment.map(Arc::from) });
         }
         Ok(roots)
     }

@@ -9,7 +9,7 @@ use crate::ir::values::Codec;
 use crate::ir::{Expr, Filter};
 use crate::model::operators::{self, Operand};
 use crate::model::{PgType, TableType};
-use crate::schema::{Meaning, TypeId};
+use crate::schema::{Meaning, TypeId, predicate_type};
 
 impl<'a> Planner<'a> {
     pub(super) fn optional_filter(
@@ -96,7 +96,7 @@ impl<'a> Planner<'a> {
             let (target, rows) = planner.follow(table, link);
             let rows = rows.keep(planner.optional_filter(target, &fields, "filter")?);
             let aggregate = planner.aggregate_of(target, function, &fields, "arguments")?;
-            let ty = PgType::built_in(if function == "count" { "int4" } else { "bool" });
+            let ty = predicate_type(function);
             planner.comparisons(
                 &Expr::Over(Arc::new(rows), Box::new(aggregate)),
                 &ty,

@@ -57,6 +57,10 @@ impl<'a> Input<'a> {
     }
 }
 
+pub(super) fn given_twice(name: &str) -> Error {
+    Error::invalid(format!("the field \"{name}\" is given twice"))
+}
+
 /// The arguments of a field, or the fields of an input object, in the order given.
 pub(super) struct Inputs<'a>(pub Vec<Input<'a>>);
 
@@ -120,7 +124,14 @@ impl<'a> Planner<'a> {
     fn complete(&mut self, members: &[Member], inputs: Vec<Input<'a>>) -> Result<Inputs<'a>, Error> {
         self.spend(1 + inputs.len())?;
         let mut required = members.iter().filter(|member| member.must_be_given());
-        match required.find(|member| !inputs.iter().any(|input| input.name == member.name)) {
+        if self.schema.model.naming.is_camel() {
+            let twice = inputs
+                .iter()
+                .enumerate()
+                .find(|(at, input)| inputs[..*at].iter().any(|it| it.meaning == input.meaning));
+            twice.map_or(Ok(()), |(_, input)| Err(given_twice(&input.name)))?;
+        }
+        match required.find(|member| !inputs.iter().any(|input| input.meaning == member.meaning)) {
             Some(missing) => Err(Error::invalid(format!("\"{}\" is required", missing.name))),
             None => Ok(Inputs(inputs)),
         }
@@ -138,7 +149,7 @@ impl<'a> Planner<'a> {
             Raw::Literal(ast::Value::Object(fields)) => {
                 for (name, value) in fields {
                     if inputs.iter().any(|earlier| *earlier.name == **name) {
-                        return Err(Error::invalid(format!("the field \"{name}\" is given twice")));
+                        return Err(given_twice(name));
                     }
                     inputs.push(self.literal_input(member(name)?, value)?);
                 }

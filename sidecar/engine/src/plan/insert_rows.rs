@@ -6,7 +6,7 @@ use std::sync::Arc;
 use graphql_tx_config::Limits;
 use serde_json::{Map, Value};
 
-use super::input::Input;
+use super::input::{Input, given_twice};
 use super::{InsertPlan, Planner};
 use crate::access::guards::TableGuards;
 use crate::base::Error;
@@ -67,6 +67,7 @@ impl<'a> Reader<'a> {
         let definition = self.schema.definition(&id);
         let objects = if is_list { as_list(value) } else { std::slice::from_ref(value) };
         let keeps_input = self.schema.guards.of(table).is_some_and(TableGuards::has_before_hooks);
+        let has_spellings = self.schema.model.naming.is_camel();
         let mut rows = Vec::with_capacity(objects.len());
         for object in objects {
             let entries = self.entries(&id, object)?;
@@ -77,6 +78,11 @@ impl<'a> Reader<'a> {
             };
             for (name, value) in entries {
                 let read = match definition.member(name).map(|member| (member, member.meaning)) {
+                    Some((_, Meaning::Column(at)))
+                        if has_spellings && row.values.iter().any(|(given, _)| *given == at) =>
+                    {
+                        Err(given_twice(name))
+                    }
                     Some((_, Meaning::Column(at))) => {
                         if keeps_input {
                             row.input.insert(name.clone(), value.clone());

@@ -4,8 +4,10 @@ use apollo_compiler::validation::Valid;
 use apollo_compiler::{Node, ast};
 
 use super::Planner;
+use super::input::Raw;
 use super::parse::{Fragments, refuse};
 use super::selection::Groups;
+use super::variables::{Assumption, Expectation};
 use crate::base::Error;
 use crate::ir::Json;
 use crate::schema::introspection::{STANDARD, SelectedField, Target, TypeIndex};
@@ -59,9 +61,30 @@ impl<'a> Planner<'a> {
         for (key, fields) in groups {
             let field = fields[0].name.as_str();
             let ty = STANDARD.type_field(owner, field).map_or("", |it| it.ty.inner_named_type().as_str());
-            selected.push(SelectedField { key, field, owner, inner: self.selected(ty, &fields)? });
+            let with_deprecated = self.includes_deprecated(fields[0])?;
+            selected.push(SelectedField {
+                key,
+                field,
+                owner,
+                with_deprecated,
+                inner: self.selected(ty, &fields)?,
+            });
         }
         Ok(selected)
+    }
+
+    fn includes_deprecated(&mut self, field: &'a ast::Field) -> Result<bool, Error> {
+        let Some(argument) = field.arguments.iter().find(|it| it.name == "includeDeprecated") else {
+            return Ok(false);
+        };
+        Ok(match self.resolve(&argument.value, None)? {
+            Raw::Json(value, path) => {
+                self.assumptions
+                    .extend(path.map(|path| Assumption(path, Expectation::Equals(value.clone()))));
+                *value == true
+            }
+            raw => matches!(raw, Raw::Literal(ast::Value::Boolean(true))),
+        })
     }
 
     /// A query of just these fields.

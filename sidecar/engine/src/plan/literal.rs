@@ -3,7 +3,7 @@
 use apollo_compiler::{Name, Node, ast};
 use serde_json::{Map, Value};
 
-use super::input::{Input, Raw};
+use super::input::{Input, Raw, given_twice};
 use super::{JsonTemplate, Planner};
 use crate::base::Error;
 use crate::model::{TableType, TypeKind};
@@ -92,7 +92,7 @@ impl<'a> Planner<'a> {
                 .insert(self.spend_on(name)?.to_owned(), self.raw_template(raw, place.as_ref())?)
                 .is_some()
             {
-                return Err(Error::invalid(format!("the field \"{name}\" is given twice")));
+                return Err(given_twice(name));
             }
         }
         if !templates.values().all(is_constant) {

@@ -8,7 +8,7 @@ use super::selection::{Selected, Sets};
 use crate::base::{Code, Error};
 use crate::ir::values::Codec;
 use crate::ir::{Call, Expr, Format, Json, Param, Rows};
-use crate::model::{Function, PgType, TableType, TypeKind};
+use crate::model::{Function, PAIR_PREDICATES, PgType, TableType, TypeKind};
 use crate::schema::{Meaning, TypeId};
 
 impl<'a> Planner<'a> {
@@ -139,11 +139,23 @@ impl<'a> Planner<'a> {
         columns: &'static str,
     ) -> Result<Expr, Error> {
         let given = self.optional(inputs, columns);
-        let arguments: Vec<_> =
-            self.column_list(given)?.into_iter().map(|column| self.column(table, column)).collect();
-        if function != "count" && arguments.len() != 1 {
-            return Err(Error::invalid(format!("{function} takes exactly one column")));
+        let (mut chosen, is_pair) = (Vec::new(), PAIR_PREDICATES.contains(&function));
+        match given {
+            Some(pair) if is_pair => {
+                let pair = self.fields(pair)?;
+                for name in ["Y", "X"] {
+                    chosen.extend(self.column_list(pair.get(name))?);
+                }
+            }
+            _ => chosen = self.column_list(given)?,
         }
+        if function != "count" && chosen.len() != 1 + usize::from(is_pair) {
+            return Err(Error::invalid(format!(
+                "{function} takes exactly {}",
+                if is_pair { "two columns" } else { "one column" }
+            )));
+        }
+        let arguments = chosen.into_iter().map(|column| self.column(table, column)).collect();
         Ok(Expr::Aggregate { function, schema: None, arguments, distinct: self.flag(inputs, "distinct")? })
     }
 }

@@ -219,7 +219,11 @@ impl<'a> Planner<'a> {
         let is_schemaless =
             matches!((expected.inner_named_type().as_str(), place.lists), (JSON_SCALAR, _) | ("ID", 1))
                 && matches!(place.id, TypeId::Scalar(_));
-        if is_old_array || is_id || is_schemaless || declared.is_assignable_to(&expected) {
+        // As in Hasura, a list's items may be declared nullable. A null among them is refused as a value.
+        let name = declared.inner_named_type().as_str();
+        let lenient = Ty { items_required: false, ..place.clone() }.to_ast(&name.into());
+        let fits = self.schema.is_name_of(&place.id, name) && declared.is_assignable_to(&lenient);
+        if is_old_array || is_id || is_schemaless || fits {
             return Ok(());
         }
         let ast::VariableDefinition { name, ty, .. } = definition;

@@ -95,8 +95,12 @@ pub(super) async fn apply_to_update_or_delete(
         return Ok(());
     }
     let columns = &schema.table(plan.table).columns;
-    assignments
-        .retain(|(column, _)| !given.contains_key(&*column.field) && !set.contains_key(&*column.field));
+    let replaced: Vec<_> = given
+        .keys()
+        .chain(set.keys())
+        .filter_map(|name| schema.model.column_called(plan.table, name))
+        .collect();
+    assignments.retain(|(column, _)| !replaced.iter().any(|at| Arc::ptr_eq(column, &columns[*at])));
     for (at, text) in
         read_reply(schema, plan.table, schema.access.tables[plan.table].update.as_deref(), &set)?
     {
@@ -122,12 +126,12 @@ fn read_reply(
     rule: Option<&WriteRule>,
     data: &Object,
 ) -> Result<Vec<(usize, Option<String>)>, Error> {
-    let table = schema.table(table);
+    let (position, table) = (table, schema.table(table));
     let read = |(name, value): (&String, &Value)| {
         let refused = |code, cause: &str| {
             Error::new(code, format!("a before hook set \"{name:.100}\" of {}: {cause}", table.relation.name))
         };
-        let at = table.columns.iter().position(|column| *column.field == **name);
+        let at = schema.model.column_called(position, name);
         let at = at.ok_or_else(|| refused(Code::HookRejected, "there is no such column"))?;
         if !rule.is_some_and(|rule| rule.columns.contains(&at)) {
             return Err(refused(Code::PermissionError, "this role may not write it"));

@@ -91,6 +91,12 @@ impl Operation {
         self.compiled.plan.isolation
     }
 
+    /// For a mutation, the level that the metadata's source sets, spelled as [`isolation`](Self::isolation)
+    /// is.
+    pub fn default_isolation(&self) -> Option<&str> {
+        self.context.schema.model.isolation.filter(|_| self.kind() == OperationKind::Mutation)
+    }
+
     /// The keys of the response's `data`, in order.
     pub fn keys(&self) -> Vec<&str> {
         self.compiled.plan.keys.iter().map(|key| &**key).collect()

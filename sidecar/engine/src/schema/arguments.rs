@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use apollo_compiler::{ast, name};
 
-use super::{FixedEnum, Meaning, Member, Schema, Ty, TypeId};
+use super::{FixedEnum, Meaning, Member, Schema, Shape, Ty, TypeId};
 use crate::model::{Function, RootKind, TableType};
 
 impl Schema {
@@ -61,7 +61,11 @@ impl Schema {
         let part = |part: TableType| Ty::of_table(table, part);
         match kind {
             RootKind::Select | RootKind::SelectAggregate => self.list_arguments(table),
-            RootKind::SelectByPk | RootKind::DeleteByPk => self.primary_key(table),
+            RootKind::SelectByPk | RootKind::DeleteByPk => self.with_hasura_spellings(
+                &TypeId::Table(table, TableType::PrimaryKey),
+                Shape::Input,
+                self.primary_key(table),
+            ),
             RootKind::SelectStream => vec![
                 self.word("batch_size", Ty::built_in("int4").required()),
                 self.word("cursor", part(TableType::StreamCursor).loose_list().required()),

@@ -6,9 +6,22 @@ use apollo_compiler::ast;
 
 use super::{FixedEnum, Meaning, Member, Schema, Ty, TypeId, column_member, operand_arguments};
 use crate::model::operators::{self, Operand, Operator};
-use crate::model::{Column, Link, PgType, STATISTICS, TableType, TypeKind};
+use crate::model::{
+    BOOLEAN_PREDICATES, Column, FLOAT_PREDICATES, Link, PAIR_PREDICATES, PgType, STATISTICS, TableType,
+    TypeKind,
+};
 
 const DIRECTION: TypeId = TypeId::FixedEnum(FixedEnum::OrderBy);
+
+/// The type of an aggregate function's result in a filter. For all but `count`, its columns have that type
+/// too.
+pub(crate) fn predicate_type(function: &str) -> Arc<PgType> {
+    PgType::built_in(match function {
+        "count" => "int4",
+        _ if BOOLEAN_PREDICATES.contains(&function) => "bool",
+        _ => "float8",
+    })
+}
 
 impl Schema {
     fn comparable(&self, table: usize) -> impl Iterator<Item = (usize, &Arc<Column>)> {
@@ -70,30 +83,34 @@ impl Schema {
     }
 
     pub(super) fn aggregate_filter(&self, table: usize) -> Vec<Member> {
-        let has_booleans = self.readable_stored(table).any(|(_, column)| column.ty.kind == TypeKind::Boolean);
-        let functions =
-            ["count", "bool_and", "bool_or"].into_iter().filter(|name| has_booleans || *name == "count");
-        functions
+        let functions = BOOLEAN_PREDICATES.into_iter().chain(FLOAT_PREDICATES).chain(PAIR_PREDICATES);
+        let usable = functions
+            .filter(|function| !self.column_names(table, TableType::PredicateColumn(function)).is_empty());
+        usable
+            .chain(["count"])
             .map(|function| self.word(function, Ty::of_table(table, TableType::AggregatePredicate(function))))
             .collect()
     }
 
+    pub(super) fn predicate_pair(table: usize, function: &'static str) -> Vec<Member> {
+        ["X", "Y"]
+            .map(|name| {
+                Member::fixed(name, Ty::of_table(table, TableType::PredicateColumn(function)).required())
+            })
+            .into()
+    }
+
     pub(super) fn aggregate_predicate(&self, table: usize, function: &'static str) -> Vec<Member> {
-        let (arguments, result) =
-            match function {
-                "count" => (self.column_list(table, "arguments"), "int4"),
-                _ => (
-                    Some(self.word(
-                        "arguments",
-                        Ty::of_table(table, TableType::BooleanColumn(function)).required(),
-                    )),
-                    "bool",
-                ),
-            };
+        let required = |ty| Some(self.word("arguments", Ty::of_table(table, ty).required()));
+        let arguments = match function {
+            "count" => self.column_list(table, "arguments"),
+            _ if PAIR_PREDICATES.contains(&function) => required(TableType::PredicatePair(function)),
+            _ => required(TableType::PredicateColumn(function)),
+        };
         let others = [
             self.word("distinct", Ty::built_in("bool")),
             self.word("filter", Ty::of_table(table, TableType::Filter)),
-            self.word("predicate", Ty::from(TypeId::Comparison(PgType::built_in(result))).required()),
+            self.word("predicate", Ty::from(TypeId::Comparison(predicate_type(function))).required()),
         ];
         arguments.into_iter().chain(others).collect()
     }
@@ -106,9 +123,14 @@ impl Schema {
     }
 
     pub(super) fn column_names(&self, table: usize, part: TableType) -> Vec<Member> {
-        let columns = self.readable_stored(table);
-        let columns = columns
-            .filter(|(_, column)| part == TableType::SelectColumn || column.ty.kind == TypeKind::Boolean);
+        let wanted = if let TableType::PredicateColumn(function) = part {
+            Some(predicate_type(function))
+        } else {
+            None
+        };
+        let columns = self
+            .readable_stored(table)
+            .filter(|(_, column)| wanted.as_ref().is_none_or(|ty| *ty == column.ty));
         columns.map(|(at, column)| column_member(at, column, Ty::of_table(table, part))).collect()
     }
 

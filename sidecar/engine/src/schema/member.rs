@@ -150,11 +150,21 @@ pub(crate) struct Member {
     pub ty: Ty,
     pub description: Option<Arc<str>>,
     pub default: Option<Arc<ast::Value>>,
+    pub standing: Standing,
+}
+
+/// How introspection shows a member. Requests can use it in any case.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Standing {
+    Current,
+    /// Deprecated in favour of this member.
+    ReplacedBy(Name),
+    Unlisted,
 }
 
 impl Member {
     pub(super) fn new(name: Name, meaning: Meaning, ty: Ty) -> Self {
-        Self { name, meaning, ty, description: None, default: None }
+        Self { name, meaning, ty, description: None, default: None, standing: Standing::Current }
     }
 
     /// A member whose name no naming convention changes.

@@ -10,6 +10,7 @@ pub(crate) mod introspection;
 mod member;
 mod outputs;
 mod roots;
+mod spellings;
 mod two_phase;
 mod writes;
 
@@ -17,7 +18,8 @@ use std::collections::HashMap;
 use std::sync::{Arc, PoisonError, RwLock};
 
 pub(crate) use self::arguments::directive_arguments;
-pub(crate) use self::member::{Definition, FixedEnum, Meaning, Member, Shape, Ty, TypeId};
+pub(crate) use self::filters::predicate_type;
+pub(crate) use self::member::{Definition, FixedEnum, Meaning, Member, Shape, Standing, Ty, TypeId};
 use crate::access::guards::Guards;
 use crate::access::{Access, ReadRule};
 use crate::base::{Error, OperationKind};
@@ -46,6 +48,14 @@ impl Schema {
     }
 
     pub fn name(&self, id: &TypeId) -> Name {
+        self.model
+            .hasura_types
+            .then(|| self.hasura_type_name(id))
+            .flatten()
+            .unwrap_or_else(|| self.own_name(id))
+    }
+
+    fn own_name(&self, id: &TypeId) -> Name {
         let naming = &self.model.naming;
         let derived = |stem: &str, words: &str| naming.type_name(&naming.type_stem(stem), words);
         match id {
@@ -102,7 +112,7 @@ impl Schema {
             TypeId::Arguments(function) => (Shape::Input, arguments::of_function(function)),
             TypeId::Table(table, part) => self.table_type(*table, *part),
         };
-        Definition::new(id, shape, members)
+        Definition::new(id, shape, self.with_hasura_spellings(id, shape, members))
     }
 
     fn table_type(&self, table: usize, part: TableType) -> (Shape, Vec<Member>) {
@@ -117,9 +127,10 @@ impl Schema {
             TableType::AggregatePredicate(function) => {
                 (Shape::Input, self.aggregate_predicate(table, function))
             }
-            TableType::BooleanColumn(_) | TableType::SelectColumn => {
+            TableType::PredicateColumn(_) | TableType::SelectColumn => {
                 (Shape::Enum, self.column_names(table, part))
             }
+            TableType::PredicatePair(function) => (Shape::Input, Self::predicate_pair(table, function)),
             TableType::OrderBy => (Shape::Input, self.order_by(table)),
             TableType::AggregateOrderBy => (Shape::Input, self.aggregate_order_by(table)),
             TableType::StatisticOrderBy(function) => (Shape::Input, self.statistic_order_by(table, function)),

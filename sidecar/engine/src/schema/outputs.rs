@@ -37,7 +37,9 @@ impl Schema {
             let unfiltered = self.read_rule(link.target).is_some_and(|rule| rule.filter.is_true())
                 && !self.table(link.target).relation.opaque;
             let ty = match link.join() {
-                Some(join) if !link.is_list() => row.required_if(join.certain && unfiltered),
+                Some(join) if !link.is_list() => {
+                    row.required_if(join.certain && (unfiltered || self.model.hasura_types))
+                }
                 join => row.list().required_if(join.is_some()),
             };
             let member = Member::new(link.field.clone(), Meaning::Link(at), ty);

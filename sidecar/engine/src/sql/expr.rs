@@ -41,8 +41,10 @@ impl Writer {
                 if let Some(schema) = schema {
                     self.identifier(schema).push(".");
                 }
-                self.push(function).push(if *distinct { "(DISTINCT (" } else { "((" });
-                self.separated(", ", arguments, |sql, argument| _ = sql.expr(argument, scope)).push("))")
+                // count takes several columns as one row.
+                let (open, close) = if *function == "count" { ("(", "))") } else { ("", ")") };
+                self.push(function).push(if *distinct { "(DISTINCT " } else { "(" }).push(open);
+                self.separated(", ", arguments, |sql, argument| _ = sql.expr(argument, scope)).push(close)
             }
             Expr::Over(rows, inner) => {
                 self.select(rows, scope, |sql, scope| _ = sql.expr(inner, scope)).push(" LIMIT 1)")

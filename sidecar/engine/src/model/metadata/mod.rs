@@ -18,6 +18,8 @@ pub struct Metadata {
     pub(crate) functions: Vec<FunctionEntry>,
     pub(crate) inherited_roles: Vec<InheritedRole>,
     pub(crate) customization: Customization,
+    /// The source's `isolation_level`, spelled as in `@isolation`.
+    pub(crate) isolation: Option<&'static str>,
     pub(crate) introspection: IntrospectionRule,
     pub(crate) api_limits: ApiLimits,
     /// Every role that a permission names, even in an entry that is left out.
@@ -95,6 +97,7 @@ impl Metadata {
                 continue;
             }
             self.read_source(&mut source)?;
+            self.isolation = source.get("configuration").map_or(Ok(None), isolation_level)?;
             source.retain(|key, _| !matches!(key.as_str(), "kind" | "configuration"));
             report_unsupported(&source, &format!(" of source {name}"), &mut self.problems);
         }
@@ -136,6 +139,22 @@ impl Metadata {
             schemas: schemas.into_iter().collect(),
             function_names: functions.into_iter().map(|function| function.name).collect(),
         }
+    }
+}
+
+/// A level that cannot be read fails the whole metadata, since mutations would run with less isolation than
+/// was asked for.
+fn isolation_level(configuration: &Value) -> Result<Option<&'static str>, String> {
+    let level = &configuration["connection_info"]["isolation_level"];
+    let spelled = level.as_str().unwrap_or_default().trim().replace(['-', ' '], "_");
+    match ["READ_COMMITTED", "REPEATABLE_READ", "SERIALIZABLE"]
+        .into_iter()
+        .find(|it| it.eq_ignore_ascii_case(&spelled))
+    {
+        None if !level.is_null() => {
+            Err(format!("isolation_level {level} is not read-committed, repeatable-read or serializable"))
+        }
+        known => Ok(known),
     }
 }
 

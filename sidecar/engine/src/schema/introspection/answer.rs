@@ -1,4 +1,4 @@
-//! Writes the JSON of an introspection query. Nothing in our schemas is deprecated or abstract.
+//! Writes the JSON of an introspection query. Our schemas have no abstract types.
 
 use apollo_compiler::ast::{self, OperationType, Type};
 use apollo_compiler::{Name, Node};
@@ -13,6 +13,8 @@ pub(crate) struct SelectedField<'a> {
     pub field: &'a str,
     /// The type that has the field, which is the answer to `__typename`.
     pub owner: &'a str,
+    /// Its argument `includeDeprecated`.
+    pub with_deprecated: bool,
     pub inner: Vec<SelectedField<'a>>,
 }
 
@@ -60,24 +62,25 @@ impl JsonWriter<'_> {
         self.raw("]");
     }
 
-    /// A field for which `each` writes nothing is null.
+    /// A field for which `each` writes nothing is null, or false if it is a boolean.
     fn object(
         &mut self,
         selected: &[SelectedField<'_>],
-        mut each: impl FnMut(&mut Self, &str, &[SelectedField<'_>]),
+        mut each: impl FnMut(&mut Self, &SelectedField<'_>),
     ) {
         self.raw("{");
-        for (at, SelectedField { key, field, owner, inner }) in selected.iter().enumerate() {
+        for (at, one @ SelectedField { key, field, owner, .. }) in selected.iter().enumerate() {
             self.raw(if at == 0 { "\"" } else { ",\"" });
             self.raw(key);
             self.raw("\":");
             let start = self.text.len();
             match *field {
                 "__typename" => self.string(Some(owner)),
-                "isDeprecated" | "isRepeatable" => self.raw("false"),
-                _ => each(self, field, inner),
+                _ => each(self, one),
             }
-            self.raw(if self.text.len() == start { "null" } else { "" });
+            if self.text.len() == start {
+                self.raw(if matches!(*field, "isDeprecated" | "isRepeatable") { "false" } else { "null" });
+            }
         }
         self.raw("}");
     }
@@ -86,7 +89,7 @@ impl JsonWriter<'_> {
         let index = self.index;
         let root =
             |wanted| index.roots.iter().find(|(operation, _)| *operation == wanted).map(|(_, name)| name);
-        self.object(selected, |out, field, inner| match field {
+        self.object(selected, |out, SelectedField { field, inner, .. }| match *field {
             "queryType" => out.named(root(OperationType::Query), inner),
             "mutationType" => out.named(root(OperationType::Mutation), inner),
             "subscriptionType" => out.named(root(OperationType::Subscription), inner),
@@ -101,7 +104,7 @@ impl JsonWriter<'_> {
     }
 
     fn directive(&mut self, directive: &ast::DirectiveDefinition, selected: &[SelectedField<'_>]) {
-        self.object(selected, |out, field, inner| match field {
+        self.object(selected, |out, SelectedField { field, inner, .. }| match *field {
             "name" => out.string(Some(&directive.name)),
             "description" => out.string(directive.description.as_deref()),
             "locations" => out.list(&directive.locations, |out, location| out.string(Some(location.name()))),
@@ -116,7 +119,7 @@ impl JsonWriter<'_> {
             Type::List(item) => ("LIST", (**item).clone()),
             required => ("NON_NULL", required.clone().nullable()),
         };
-        self.object(selected, |out, field, inner| match field {
+        self.object(selected, |out, SelectedField { field, inner, .. }| match *field {
             "kind" => out.string(Some(kind)),
             "ofType" => out.ty(&wrapped, inner),
             _ => {}
@@ -129,7 +132,7 @@ impl JsonWriter<'_> {
             return self.raw("null");
         };
         let described = std::cell::LazyCell::new(|| index.describe(name));
-        self.object(selected, |out, field, inner| match field {
+        self.object(selected, |out, SelectedField { field, inner, with_deprecated, .. }| match *field {
             "name" => out.string(Some(name)),
             "kind" => out.string(Some(match shape {
                 Shape::Scalar => "SCALAR",
@@ -140,14 +143,18 @@ impl JsonWriter<'_> {
             "interfaces" if shape == Shape::Object => out.raw("[]"),
             "description" => out.string(described.as_ref().and_then(|it| it.description.as_deref())),
             "fields" | "inputFields" | "enumValues" => {
-                match (field, described.as_ref().map(|it| &it.members)) {
-                    ("fields", Some(Members::Fields(fields))) => {
-                        out.list(fields, |out, it| out.field(it, inner))
-                    }
+                let is_shown =
+                    |directives: &ast::DirectiveList| *with_deprecated || !directives.has("deprecated");
+                match (*field, described.as_ref().map(|it| &it.members)) {
+                    ("fields", Some(Members::Fields(fields))) => out
+                        .list(fields.iter().filter(|it| is_shown(&it.directives)), |out, it| {
+                            out.field(it, inner)
+                        }),
                     ("inputFields", Some(Members::Inputs(inputs))) => out.inputs(inputs, inner),
-                    ("enumValues", Some(Members::Values(values))) => {
-                        out.list(values, |out, it| out.value(it, inner))
-                    }
+                    ("enumValues", Some(Members::Values(values))) => out
+                        .list(values.iter().filter(|it| is_shown(&it.directives)), |out, it| {
+                            out.value(it, inner)
+                        }),
                     _ => {}
                 }
             }
@@ -156,18 +163,18 @@ impl JsonWriter<'_> {
     }
 
     fn field(&mut self, definition: &ast::FieldDefinition, selected: &[SelectedField<'_>]) {
-        self.object(selected, |out, field, inner| match field {
+        self.object(selected, |out, SelectedField { field, inner, .. }| match *field {
             "name" => out.string(Some(&definition.name)),
             "description" => out.string(definition.description.as_deref()),
             "args" => out.inputs(&definition.arguments, inner),
             "type" => out.ty(&definition.ty, inner),
-            _ => {}
+            other => out.deprecation(other, &definition.directives),
         });
     }
 
     fn inputs(&mut self, inputs: &[Node<ast::InputValueDefinition>], selected: &[SelectedField<'_>]) {
         self.list(inputs, |out, input| {
-            out.object(selected, |out, field, inner| match field {
+            out.object(selected, |out, SelectedField { field, inner, .. }| match *field {
                 "name" => out.string(Some(&input.name)),
                 "description" => out.string(input.description.as_deref()),
                 "defaultValue" => {
@@ -180,11 +187,21 @@ impl JsonWriter<'_> {
     }
 
     fn value(&mut self, value: &ast::EnumValueDefinition, selected: &[SelectedField<'_>]) {
-        self.object(selected, |out, field, _| match field {
+        self.object(selected, |out, SelectedField { field, .. }| match *field {
             "name" => out.string(Some(&value.value)),
             "description" => out.string(value.description.as_deref()),
-            _ => {}
+            other => out.deprecation(other, &value.directives),
         });
+    }
+
+    fn deprecation(&mut self, field: &str, directives: &ast::DirectiveList) {
+        match (field, directives.get("deprecated")) {
+            ("isDeprecated", Some(_)) => self.raw("true"),
+            ("deprecationReason", Some(directive)) => {
+                self.string(directive.specified_argument_by_name("reason").and_then(|it| it.as_str()))
+            }
+            _ => {}
+        }
     }
 }
 

@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 
 use apollo_compiler::ast::{self, DirectiveLocation};
 use apollo_compiler::schema::ExtendedType;
-use apollo_compiler::{Name, Node};
+use apollo_compiler::{Name, Node, name};
 
 use super::{STANDARD, TypeIndex};
 use crate::model::{self, TableType};
-use crate::schema::{Member, Shape, TypeId, directive_arguments};
+use crate::schema::{Member, Shape, Standing, TypeId, directive_arguments};
 
 pub(super) const DIRECTIVES: [(&str, &[DirectiveLocation], &str); 3] = [
     ("cached", &[DirectiveLocation::Query], "Accepted for Hasura's clients. Nothing is cached."),
@@ -94,12 +94,12 @@ impl TypeIndex<'_> {
             name: ast_name(&member.name),
             arguments: self.inputs(&self.schema.arguments(id, member)),
             ty: self.ty(member),
-            directives: ast::DirectiveList::new(),
+            directives: deprecation(member),
         };
         let value = |member: &Member| ast::EnumValueDefinition {
             description: description(member),
             value: ast_name(&member.name),
-            directives: ast::DirectiveList::new(),
+            directives: deprecation(member),
         };
         Some(TypeDescription {
             name: name.clone(),
@@ -142,8 +142,19 @@ impl TypeIndex<'_> {
             default_value: member.default.as_deref().cloned().map(Node::new),
             directives: ast::DirectiveList::new(),
         };
-        members.iter().map(input).map(Node::new).collect()
+        members
+            .iter()
+            .filter(|member| member.standing != Standing::Unlisted)
+            .map(input)
+            .map(Node::new)
+            .collect()
     }
+}
+
+fn deprecation(member: &Member) -> ast::DirectiveList {
+    let Standing::ReplacedBy(other) = &member.standing else { return ast::DirectiveList::new() };
+    let reason = ast::Argument { name: name!("reason"), value: Node::new(format!("Use {other}.").into()) };
+    [ast::Directive { name: name!("deprecated"), arguments: vec![Node::new(reason)] }].into_iter().collect()
 }
 
 fn description(member: &Member) -> Option<Node<str>> {
