@@ -191,3 +191,14 @@ async fn a_subscription_gives_its_current_result() {
     assert_eq!(blog.column(&stream("{initial_value: {karma: 3}, ordering: DESC}")).await, json!([3, 2]));
     assert_eq!(blog.refusal(&stream("{initial_value: {id: 1, karma: 1}}")).await, Code::ValidationFailed);
 }
+
+#[tokio::test]
+async fn subscribers_can_share_a_read_that_uses_no_column_of_its_rows() {
+    let all = json!({"name": "all", "using": {"manual_configuration": {"remote_table": "article", "column_mapping": {}}}});
+    let metadata =
+        json!({"tables": [{"table": "author", "array_relationships": [all]}, {"table": "article"}]});
+    let mut blog = TestApi::with(BLOG, metadata, Value::Null).await;
+    let query = "subscription ($id: Int!) { author(limit: 2) { all(where: {id: {_eq: $id}}) { id } } }";
+    let each = |id: i32| json!({"author": [{"all": [{"id": id}]}, {"all": [{"id": id}]}]});
+    assert_eq!(blog.poll(query, &[json!({"id": 1}), json!({"id": 2})]).await, [each(1), each(2)]);
+}

@@ -140,6 +140,10 @@ impl PgType {
         matches!(self.kind, TypeKind::Integer { bits: 64 } | TypeKind::Decimal)
     }
 
+    pub fn is_money(&self) -> bool {
+        self.kind == TypeKind::Decimal && self.name == "money"
+    }
+
     pub fn is_json(&self) -> bool {
         matches!(self.kind, TypeKind::Json | TypeKind::Jsonb)
     }

@@ -165,7 +165,7 @@ pub(super) fn statistic(function: &'static str, argument: Expr, ty: &PgType) -> 
     let argument = match function {
         _ if ty.kind == TypeKind::Uuid => argument.cast(PgType::built_in("text")),
         "min" | "max" | "sum" => argument,
-        _ if ty.name == "money" => argument.cast(PgType::built_in("numeric")),
+        _ if ty.is_money() => argument.cast(PgType::built_in("numeric")),
         _ => argument,
     };
     let is_own = matches!(function, "min" | "max") && ty.kind != TypeKind::Uuid;

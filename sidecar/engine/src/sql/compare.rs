@@ -105,7 +105,7 @@ fn param_type(ty: &PgType, is_list: bool) -> Option<Arc<ParamType>> {
     let listed = ty.listed.as_ref().filter(|listed| listed.binary)?;
     let form = match &ty.kind {
         // The SQL converts these from GeoJSON and from numbers.
-        _ if ty.is_spatial() || ty.name == "money" => return None,
+        _ if ty.is_spatial() || ty.is_money() => return None,
         TypeKind::Array(element) if is_list || param_type(element, false).is_none() => return None,
         TypeKind::Text | TypeKind::Enum(_) => BinaryForm::SameAsText,
         TypeKind::Other if listed.kind == 'e' => BinaryForm::SameAsText,

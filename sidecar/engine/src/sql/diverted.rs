@@ -94,7 +94,7 @@ impl Writer {
             return;
         }
         let mut trial = Self::default();
-        let Mentioned { columns, whole_row } = trial.filter(check, TARGET).mentioned(0).clone();
+        let Mentioned { columns, whole_row, .. } = trial.filter(check, TARGET).mentioned(0).clone();
         let used: Vec<_> =
             relation.columns.iter().filter(|it| whole_row || columns.contains(&it.name)).collect();
         sent(self.push(" AND CASE WHEN count(*) = (SELECT count(*) FROM "));

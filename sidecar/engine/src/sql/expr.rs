@@ -24,6 +24,7 @@ impl Writer {
             Expr::Value(param, ty) => self.typed(ty, |sql| sql.param(param)),
             Expr::Values(param, ty) => self.param(param).cast(ty).push("[]"),
             Expr::Call(call) => self.call(call, scope),
+            Expr::Cast(inner, ty) if ty.is_money() => self.money(&|sql| sql.expr(inner, scope)),
             Expr::Cast(inner, ty) => self.push("(").expr(inner, scope).push(")").cast(ty),
             Expr::Binary(left, operator, right) => self
                 .push("(")
@@ -57,14 +58,29 @@ impl Writer {
     }
 
     /// Turns the text that `text` writes into a value of the type.
-    pub(super) fn typed(&mut self, ty: &PgType, text: impl FnOnce(&mut Self) -> &mut Self) -> &mut Self {
-        match ty.kind {
+    pub(super) fn typed(&mut self, ty: &PgType, text: impl Fn(&mut Self) -> &mut Self) -> &mut Self {
+        match &ty.kind {
             TypeKind::Geometry | TypeKind::Geography => {
                 text(self.qualified(&ty.schema, "st_geomfromgeojson").push("(")).push(")").cast(ty)
             }
+            TypeKind::Array(item) if item.is_money() => {
+                text(self.push("CASE WHEN array_ndims("))
+                    .push("::text[]) = 1 THEN ARRAY(SELECT ")
+                    .money(&|sql| sql.push("item"));
+                text(text(self.push(" FROM unnest(")).push("::text[]) item) ELSE ")).cast(ty).push(" END")
+            }
+            _ if ty.is_money() => self.money(&text),
             _ if ty.name == "text" => text(self),
             _ => text(self).cast(ty),
         }
+    }
+
+    /// Postgres reads money by `lc_monetary`, where 12.5 may mean 125. So a plain decimal goes through
+    /// numeric, unless three digits follow its dot, which may then be a thousands separator.
+    fn money(&mut self, text: &dyn Fn(&mut Self) -> &mut Self) -> &mut Self {
+        text(self.push("CASE WHEN "))
+            .push(" ~ '^(?!.*[.][0-9]{3}$)[-+]?[0-9]*[.]?[0-9]+([eE][-+]?[0-9]+)?$' THEN ");
+        text(text(self).push("::numeric::money ELSE ")).push("::money END")
     }
 
     /// Arguments go by position up to the first that is left out, and by name after it.

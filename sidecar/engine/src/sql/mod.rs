@@ -54,6 +54,8 @@ impl Scope {
 struct Mentioned {
     columns: IndexSet<String>,
     whole_row: bool,
+    /// An aggregate uses no column of the row, and needs the stand-in `a<depth>.present`.
+    stand_in: bool,
 }
 
 #[derive(Default)]

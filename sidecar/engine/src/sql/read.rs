@@ -78,7 +78,7 @@ impl Writer {
             Json::Group(rows, inner) => self
                 .select(rows, scope, |sql, scope| sql.json(inner, scope).next_cursor(rows, scope))
                 .push(")"),
-            Json::Each(item) => self.push("concat('[', string_agg(").json(item, scope).push(", ','), ']')"),
+            Json::Each(item) => self.each(item, scope),
             Json::Only(item) => self.push("coalesce((array_agg(").json(item, scope).push("))[1], 'null')"),
             Json::Documents(documents) => self.read_documents(documents),
             Json::AffectedRows => match self.affected_rows.clone() {
@@ -88,6 +88,22 @@ impl Writer {
             // Arrays and steps join the results of statements, and never occur inside one.
             Json::Array(_) | Json::Step(_) => self.push("'null'"),
         }
+    }
+
+    fn each(&mut self, item: &Json, scope: Scope) -> &mut Self {
+        let earlier = std::mem::take(self.mentioned(scope.depth));
+        self.push("concat('[', string_agg(").json(item, scope).push(", ',')");
+        let used = std::mem::replace(self.mentioned(scope.depth), earlier);
+        // An aggregate that mentions only a subscriber's values would belong to the query of the subscribers.
+        let needs_stand_in = self.is_multiplexed && used.columns.is_empty() && !used.whole_row;
+        let all = self.mentioned(scope.depth);
+        all.columns.extend(used.columns);
+        all.whole_row |= used.whole_row;
+        all.stand_in |= needs_stand_in;
+        if needs_stand_in {
+            self.numbered(" FILTER (WHERE a", scope.depth).push(".present)");
+        }
+        self.push(", ']')")
     }
 
     fn concat(&mut self, pieces: &[Piece<'_>], scope: Scope) {
@@ -129,6 +145,9 @@ impl Writer {
         *self.mentioned(scope.depth) = Mentioned::default();
         list(self.push("(SELECT "), scope);
         self.push(" FROM ");
+        if self.mentioned(scope.depth).stand_in {
+            self.numbered("(VALUES (true)) a", scope.depth).push(" (present), ");
+        }
         let Rows { distinct, order, limits, offset, lock, .. } = rows;
         if distinct.is_empty() && order.is_empty() && limits.is_empty() && offset.is_none() && lock.is_none()
         {

@@ -102,6 +102,10 @@ pub(crate) fn encode(ty: &PgType, value: &Value) -> Result<String, Error> {
         (TypeKind::Integer { bits }, Value::Number(number)) => integer(value, *bits)
             .map(|integer| integer.to_string())
             .ok_or_else(|| unreadable(format!("{number} is not an integer of {bits} bits"))),
+        // The exponent tells a number from a locale's spelling of money, such as 1.000 for a thousand.
+        (_, Value::Number(number)) if ty.is_money() && !number.as_str().contains(['e', 'E']) => {
+            Ok(format!("{number}e0"))
+        }
         (TypeKind::Real | TypeKind::Decimal, Value::Number(number)) => Ok(number.to_string()),
         (TypeKind::Other, Value::Number(number)) if ty.name == "oid" => Ok(number.to_string()),
         (TypeKind::Boolean, Value::Bool(truth)) => Ok(truth.to_string()),
