@@ -129,3 +129,39 @@ async fn migrations_make_the_schema_stale_and_ordinary_work_does_not() {
     let large = "mutation { insert_item_one(object: {id: 9007199254740993}) { note } }";
     assert_eq!(served.data(large).await, json!({"insert_item_one": {"note": "b"}}));
 }
+
+#[tokio::test]
+async fn a_unique_index_gives_a_field_for_one_row_beside_the_list() {
+    let mut people = TestApi::new(
+        "create table person (id int primary key);
+         create table passport (id int, person_id int references person); create unique index on passport (person_id) include (id);
+         create table visa (id int, person_id int references person); create unique index on visa (person_id) where id > 0;
+         create unique index on visa (person_id, abs(id));
+         insert into person values (1); insert into passport values (5, 1)",
+    )
+    .await;
+    let data = people.data("{ person { passport { id } passports { id } } }").await;
+    assert_eq!(data["person"], json!([{"passport": {"id": 5}, "passports": [{"id": 5}]}]));
+    assert_mentions(&people.sdl(), &["Use passport."]);
+    assert!(people.plan("{ person { visa { id } } }", Value::Null).is_err());
+}
+
+#[tokio::test]
+async fn keys_on_partitions_give_a_relationship_if_they_agree() {
+    let mut shop = TestApi::new(
+        "create table buyer (id int primary key); create table seller (id int primary key);
+         create table sale (year int, buyer_id int, party_id int) partition by list (year);
+         create schema parts;
+         create table parts.old (party_id int references buyer, buyer_id int references buyer, year int);
+         alter table sale attach partition parts.old for values in (1);
+         create table parts.new partition of sale (buyer_id references buyer, party_id references seller) default;
+         insert into buyer values (7); insert into sale values (1, 7), (2, 7)",
+    )
+    .await;
+    let data = shop.data("{ buyer { sales(order_by: {year: asc}) { year buyer { id } } } }").await;
+    assert_eq!(
+        data["buyer"][0]["sales"],
+        json!([{"year": 1, "buyer": {"id": 7}}, {"year": 2, "buyer": {"id": 7}}])
+    );
+    assert!(!shop.sdl().contains("party:") && !shop.sdl().contains("salesBy"));
+}

@@ -14,7 +14,12 @@ impl Builder<'_> {
             .flat_map(|(holder, source)| source.table.foreign_keys().map(move |key| (holder, key)))
             .collect();
         keys.sort_by_key(|(_, key)| key.oid);
-        for (holder, key) in keys {
+        let mut on_partitions: Vec<_> = (0..sources.len())
+            .flat_map(|holder| self.partition_keys(holder).into_iter().map(move |key| (holder, key)))
+            .collect();
+        on_partitions.sort_by_key(|(_, key)| key.oid);
+        let mut unique_by_index = Vec::new();
+        for (holder, key) in keys.into_iter().chain(on_partitions) {
             let Some(&target) = self.by_oid.get(&key.target) else { continue };
             let table = sources[holder].table;
             let columns: Vec<_> = (table.positions(&key.columns).into_iter())
@@ -32,14 +37,38 @@ impl Builder<'_> {
             let names = [short.unwrap_or(&noun).to_owned(), format!("{noun}By{by}")];
             self.add_inferred(holder, names, false, target, key, |it| it.join_along(holder, key, target));
 
-            let is_list = !is_unique(table, key);
+            let is_list = !has_unique_constraint(table, key);
             let stem = &self.model.tables[holder].field_stem;
             let noun = if is_list { plural(stem) } else { singular(stem) };
             let names = [noun.clone(), format!("{noun}By{by}")];
-            self.add_inferred(target, names, is_list, holder, key, |it| it.join_against(holder, key, target));
+            let one = singular(stem);
+            let list = self
+                .add_inferred(target, names, is_list, holder, key, |it| it.join_against(holder, key, target));
+            if is_list && table.is_unique_in(&key.columns) {
+                unique_by_index.push((target, list, [one.clone(), format!("{one}By{by}")], holder, key));
+            }
+        }
+        // Clients may rely on the list, so it stays, and the field for one row takes only a name that is
+        // left.
+        for (table, list, names, holder, key) in unique_by_index {
+            let link = |name: &String| {
+                self.link(
+                    table,
+                    &sanitize(name),
+                    false,
+                    holder,
+                    Via::Join(self.join_against(holder, key, table)),
+                )
+                .ok()
+            };
+            let Some(link) = names.iter().find_map(link) else { continue };
+            let links = &mut self.model.tables[table].links;
+            list.into_iter().for_each(|at| links[at].replaced_by = Some(link.field.clone()));
+            links.push(link);
         }
     }
 
+    /// Returns the new link's position, unless both names are taken.
     fn add_inferred(
         &mut self,
         table: usize,
@@ -48,17 +77,19 @@ impl Builder<'_> {
         target: usize,
         key: &catalog::Constraint,
         join: impl Fn(&Self) -> Join,
-    ) {
+    ) -> Option<usize> {
         let link = |name: &str| self.link(table, &sanitize(name), is_list, target, Via::Join(join(self)));
         let link = link(&short).or_else(|_| link(&long));
         let name = &self.sources[table].entry.table;
         let link =
             self.problems.keep(link, || format!("the relationship of {name} for the key {:?}", key.name));
-        self.model.tables[table].links.extend(link);
+        let links = &mut self.model.tables[table].links;
+        links.push(link?);
+        Some(links.len() - 1)
     }
 }
 
-fn is_unique(table: &catalog::Table, key: &catalog::Constraint) -> bool {
+fn has_unique_constraint(table: &catalog::Table, key: &catalog::Constraint) -> bool {
     let mut unique = table.constraints.iter().filter(|constraint| constraint.kind != 'f');
     unique.any(|unique| unique.columns.iter().all(|column| key.columns.contains(column)))
 }

@@ -175,6 +175,8 @@ pub(crate) struct Link {
     pub aggregate_field: Option<Name>,
     pub target: usize,
     pub via: Via,
+    /// Set if it is deprecated in favour of this field.
+    pub replaced_by: Option<Name>,
     pub description: Option<Arc<str>>,
 }
 

@@ -7,7 +7,7 @@ use super::{Join, Link, Name, Via};
 use crate::model::catalog;
 use crate::model::metadata::entries::{ForeignKeyOn, InsertionOrder, Relationship, Using};
 
-impl Builder<'_> {
+impl<'a> Builder<'a> {
     pub(super) fn add_relationships(&mut self) {
         for (table, source) in self.sources.clone().into_iter().enumerate() {
             let objects = source.entry.object_relationships.iter().map(|entry| (entry, false));
@@ -66,7 +66,7 @@ impl Builder<'_> {
         let table = &self.model.tables[holder];
         let wanted = columns.iter().map(|name| table.column(name)).collect::<Result<Vec<_>, _>>()?;
         let source = self.sources[holder].table;
-        let on_columns = source.foreign_keys().filter(|key| {
+        let on_columns = source.foreign_keys().chain(self.partition_keys(holder)).filter(|key| {
             let positions = source.positions(&key.columns);
             positions.len() == wanted.len() && positions.iter().all(|position| wanted.contains(position))
         });
@@ -78,13 +78,34 @@ impl Builder<'_> {
         })
     }
 
+    /// The keys on a table's partitions that can stand for one of the table itself: the partitions agree on
+    /// where the columns lead, and they lead to one row.
+    pub(super) fn partition_keys(&self, holder: usize) -> Vec<&'a catalog::Constraint> {
+        let table = self.sources[holder].table;
+        let mut usable: Vec<&catalog::Constraint> = Vec::new();
+        for key in &table.partition_keys {
+            let is_known = table
+                .foreign_keys()
+                .chain(usable.iter().copied())
+                .any(|it| (&it.columns, it.target) == (&key.columns, key.target));
+            let is_disputed =
+                table.partition_keys.iter().any(|it| it.columns == key.columns && it.target != key.target);
+            let target = self.by_oid.get(&key.target).map(|at| self.sources[*at].table);
+            if !is_known && !is_disputed && target.is_some_and(|it| it.is_unique_in(&key.target_columns)) {
+                usable.push(key);
+            }
+        }
+        usable
+    }
+
     /// From the table that holds a foreign key to the table that it references.
     pub(super) fn join_along(&self, holder: usize, key: &catalog::Constraint, target: usize) -> Join {
         let own = self.sources[holder].table.positions(&key.columns);
-        let certain = own.iter().all(|column| !self.model.tables[holder].columns[*column].nullable);
+        let certain = !key.on_partition
+            && own.iter().all(|column| !self.model.tables[holder].columns[*column].nullable);
         let columns =
             own.into_iter().zip(self.sources[target].table.positions(&key.target_columns)).collect();
-        Join { columns, target_first: true, along_key: true, certain }
+        Join { columns, target_first: true, along_key: !key.on_partition, certain }
     }
 
     /// From the table that a foreign key references to the table that holds it.
@@ -111,7 +132,7 @@ impl Builder<'_> {
         std::iter::once(name)
             .chain(aggregate_field.as_deref())
             .try_for_each(|name| self.check_free(table, name))?;
-        Ok(Link { field: name.into(), aggregate_field, target, via, description: None })
+        Ok(Link { field: name.into(), aggregate_field, target, via, description: None, replaced_by: None })
     }
 
     pub(super) fn check_free(&self, table: usize, name: &str) -> Result<(), String> {

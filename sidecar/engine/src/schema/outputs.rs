@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Meaning, Member, Schema, Ty, column_member};
+use super::{Meaning, Member, Schema, Standing, Ty, column_member};
 use crate::model::{Column, Link, STATISTICS, TableType};
 
 impl Schema {
@@ -43,7 +43,8 @@ impl Schema {
                 join => row.list().required_if(join.is_some()),
             };
             let member = Member::new(link.field.clone(), Meaning::Link(at), ty);
-            members.push(Member { description: link.description.clone(), ..member });
+            let standing = link.replaced_by.clone().map_or(Standing::Current, Standing::ReplacedBy);
+            members.push(Member { description: link.description.clone(), standing, ..member });
             members.extend(self.link_aggregate(at, link, TableType::Aggregate));
         }
         members

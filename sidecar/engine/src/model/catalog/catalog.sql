@@ -100,6 +100,21 @@ WITH RECURSIVE spaces AS (
                                       FROM pg_catalog.pg_index i WHERE indexrelid = conindid),
     'target_columns', coalesce(confkey, '{}')) ORDER BY oid) AS list
   FROM pg_catalog.pg_constraint WHERE contype IN ('p', 'u', 'f') GROUP BY conrelid
+), partition_keys AS (
+  -- The foreign keys from or to a partition, as if they joined the partitioned tables.
+  SELECT holder, json_agg(json_build_object(
+    'oid', k.oid::int8, 'name', conname, 'kind', 'f', 'nulls_equal', false, 'on_partition', true, 'target', target::int8,
+    'columns', ARRAY(SELECT above.attnum FROM unnest(conkey) WITH ORDINALITY n (attnum, place)
+      JOIN pg_catalog.pg_attribute a ON (a.attrelid, a.attnum) = (conrelid, n.attnum)
+      JOIN pg_catalog.pg_attribute above ON (above.attrelid, above.attname) = (holder, a.attname) ORDER BY place),
+    'target_columns', ARRAY(SELECT above.attnum FROM unnest(confkey) WITH ORDINALITY n (attnum, place)
+      JOIN pg_catalog.pg_attribute a ON (a.attrelid, a.attnum) = (confrelid, n.attnum)
+      JOIN pg_catalog.pg_attribute above ON (above.attrelid, above.attname) = (target, a.attname) ORDER BY place)
+    ) ORDER BY k.oid) AS list
+  FROM pg_catalog.pg_constraint k, coalesce(pg_partition_root(conrelid)::oid, conrelid) holder,
+       coalesce(pg_partition_root(confrelid)::oid, confrelid) target
+  WHERE contype = 'f' AND conparentid = 0 AND (holder, target) <> (conrelid, confrelid)
+  GROUP BY holder
 )
 SELECT json_build_object(
   'tables', (SELECT coalesce(json_agg(json_build_object(
@@ -111,6 +126,9 @@ SELECT json_build_object(
     -- 28 is update, insert and delete. Asking which of them a view takes would lock the view.
     'commands', CASE WHEN r.relkind = 'm' THEN 0 ELSE 28 END,
     'has_rules', r.relhasrules, 'row_code', coalesce(x.list, '[]'),
+    'partition_keys', coalesce(p.list, '[]'),
+    'unique_indexes', (SELECT coalesce(json_agg((indkey::int2[])[0:indnkeyatts - 1]), '[]') FROM pg_catalog.pg_index
+                       WHERE indrelid = r.oid AND indisunique AND indisvalid AND indpred IS NULL),
     'column_grants', coalesce(c.granted, false),
     'triggers', r.relhasrules OR r.oid IN (SELECT tgrelid FROM pg_catalog.pg_trigger WHERE NOT tgisinternal),
     'cascades', r.oid IN (SELECT confrelid FROM pg_catalog.pg_constraint
@@ -119,6 +137,7 @@ SELECT json_build_object(
     FROM relations r
     LEFT JOIN columns c ON c.attrelid = r.oid
     LEFT JOIN row_code x ON x.root = r.oid
+    LEFT JOIN partition_keys p ON p.holder = r.oid
     LEFT JOIN constraints k ON k.conrelid = r.oid
     LEFT JOIN comments m ON (m.objoid, m.objsubid) = (r.oid, 0) AND NOT m.on_function),
   'functions', (SELECT coalesce(json_agg(json_build_object(

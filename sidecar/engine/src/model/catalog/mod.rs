@@ -70,6 +70,10 @@ pub(crate) struct Table {
     pub columns: Vec<Column>,
     /// Oldest first.
     pub constraints: Vec<Constraint>,
+    /// The foreign keys that sit on its partitions, or that lead to a partition. Oldest first.
+    pub partition_keys: Vec<Constraint>,
+    /// The columns of each unique index that covers all rows. An expression is column 0.
+    pub unique_indexes: Vec<Vec<i16>>,
 }
 
 impl Table {
@@ -92,6 +96,11 @@ impl Table {
 
     pub fn foreign_keys(&self) -> impl Iterator<Item = &Constraint> {
         self.constraints.iter().filter(|constraint| constraint.kind == 'f')
+    }
+
+    /// Whether no two rows can be equal in these columns.
+    pub fn is_unique_in(&self, columns: &[i16]) -> bool {
+        self.unique_indexes.iter().any(|index| index.iter().all(|column| columns.contains(column)))
     }
 
     /// Where the columns with these numbers are in `columns`.
@@ -155,6 +164,9 @@ pub(crate) struct Constraint {
     pub columns: Vec<i16>,
     /// `NULLS NOT DISTINCT`.
     pub nulls_equal: bool,
+    /// It is one of a table's `partition_keys`, and so may not hold for all rows.
+    #[serde(default)]
+    pub on_partition: bool,
     pub target: u32,
     pub target_columns: Vec<i16>,
 }
