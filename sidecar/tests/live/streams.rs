@@ -94,3 +94,17 @@ async fn it_keeps_its_place_and_its_permissions_across_a_reload() {
     launch.write("metadata", user_reads(json!({}), Value::from("*")));
     assert_eq!(batch(&mut client).await, [2]);
 }
+
+#[tokio::test]
+async fn a_start_of_now_stays_at_the_time_when_the_stream_began() {
+    let rows = "insert into event values (1, now() - interval '3 days')";
+    let (database, sidecar) = start(&format!("{EVENTS} {rows}"), never_polling()).await;
+    let from = |start: &str| stream("event", 5, &format!("{{initial_value: {{at: {start:?}}}}}"));
+    let mut now = Client::subscribe(&sidecar, json!({}), &from("now()")).await;
+    let mut yesterday = Client::subscribe(&sidecar, json!({}), &from("yesterday")).await;
+    // The sidecar has both subscriptions by the time that this row is stamped.
+    database.execute("select pg_sleep(0.5); alter table event add note text; insert into event values (2, clock_timestamp())").await;
+    assert_eq!(batch(&mut Client::subscribe(&sidecar, json!({}), &from("2000-01-01")).await).await, [1, 2]);
+    succeed(&sidecar, "mutation { insert_event(objects: {id: 0}) { affected_rows } }").await;
+    assert_eq!([batch(&mut now).await, batch(&mut yesterday).await], [[2], [2]]);
+}

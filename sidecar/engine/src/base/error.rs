@@ -1,3 +1,4 @@
+use apollo_compiler::parser::SourceSpan;
 use serde_json::{Value, json};
 
 macro_rules! codes {
@@ -79,11 +80,30 @@ pub struct Error {
     /// Where in the request the fault is, as a JSON path.
     pub path: String,
     pub retryable: bool,
+    pub help: Option<Box<Help>>,
+}
+
+/// What the engine knows of a fault in a request, beyond its message.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Help {
+    /// In bytes from the start of the document.
+    offset: Option<usize>,
+    line_and_column: Option<(usize, usize)>,
+    /// It names parts of the schema, so only a role with introspection may see it.
+    hint: Option<String>,
+    /// The request may be right for another role.
+    depends_on_role: bool,
 }
 
 impl Error {
     pub fn new(code: Code, message: impl Into<String>) -> Self {
-        Self { code, message: message.into(), path: "$".to_owned(), retryable: code.is_retryable() }
+        Self {
+            code,
+            message: message.into(),
+            path: "$".to_owned(),
+            retryable: code.is_retryable(),
+            help: None,
+        }
     }
 
     pub fn at(self, path: impl Into<String>) -> Self {
@@ -104,13 +124,54 @@ impl Error {
         self
     }
 
+    /// Says where in the document the fault is, unless an inner place is already known.
+    pub(crate) fn at_offset(mut self, offset: Option<usize>) -> Self {
+        let help = self.help.get_or_insert_default();
+        help.offset = help.offset.or(offset);
+        self
+    }
+
+    pub(crate) fn at_span(self, span: Option<SourceSpan>) -> Self {
+        self.at_offset(span.map(|span| span.offset()))
+    }
+
+    pub(crate) fn with_hint(mut self, hint: Option<String>) -> Self {
+        self.help.get_or_insert_default().hint = hint;
+        self
+    }
+
+    pub(crate) fn depending_on_role(mut self) -> Self {
+        self.help.get_or_insert_default().depends_on_role = true;
+        self
+    }
+
+    /// Puts the help into the error that a client gets. `document` is `None` if the client did not write it.
+    pub(crate) fn explained(mut self, document: Option<&str>, role: Option<&str>, may_hint: bool) -> Self {
+        let Some(help) = self.help.take() else { return self };
+        self.message.extend(
+            role.filter(|_| help.depends_on_role).map(|role| format!(" for the role \"{role:.100}\"")),
+        );
+        self.message.extend(help.hint.filter(|_| may_hint).map(|hint| format!("; {hint}")));
+        self.help = document.zip(help.offset).and_then(|(text, offset)| text.get(..offset)).map(|before| {
+            let before = before.replace("\r\n", "\n");
+            let lines = before.split(['\n', '\r']);
+            let place = (lines.clone().count(), 1 + lines.last().unwrap_or_default().chars().count());
+            Box::new(Help { line_and_column: Some(place), ..Help::default() })
+        });
+        self
+    }
+
     /// One entry of a GraphQL `errors` list.
     pub fn to_json(&self) -> Value {
         let mut extensions = json!({"code": self.code.as_str(), "path": self.path});
         if self.retryable {
             extensions["retryable"] = true.into();
         }
-        json!({"message": self.message, "extensions": extensions})
+        let mut entry = json!({"message": self.message, "extensions": extensions});
+        if let Some((line, column)) = self.help.as_ref().and_then(|help| help.line_and_column) {
+            entry["locations"] = json!([{"line": line, "column": column}]);
+        }
+        entry
     }
 
     /// A whole GraphQL response.

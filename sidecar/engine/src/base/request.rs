@@ -1,3 +1,5 @@
+use std::time::SystemTime;
+
 use serde_json::{Map, Value};
 
 use super::{Code, Error};
@@ -8,6 +10,8 @@ pub struct Request {
     pub query: String,
     pub operation_name: Option<String>,
     pub variables: Map<String, Value>,
+    /// What a stream's cursor of "now" stands for, however often the stream is planned again.
+    pub received_at: Option<SystemTime>,
 }
 
 impl Request {
@@ -41,6 +45,6 @@ impl Request {
             Value::Null => Map::new(),
             _ => return Err(wrong("variables", "an object")),
         };
-        Ok(Self { query, operation_name, variables })
+        Ok(Self { query, operation_name, variables, received_at: Some(SystemTime::now()) })
     }
 }

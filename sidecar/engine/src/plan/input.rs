@@ -242,7 +242,7 @@ impl<'a> Planner<'a> {
                 codec.encode(&value).map(Param::constant).map_err(|it| it.within(&input.name))
             }
             template => {
-                self.slots.push(Slot(template, codec));
+                self.slots.push(Slot::Value(template, codec, input.offset));
                 Ok(Param::Slot(self.slots.len() - 1))
             }
         }

@@ -18,6 +18,7 @@ mod root;
 mod rows;
 mod selection;
 mod step;
+mod stream;
 mod two_phase;
 mod variables;
 
@@ -102,19 +103,19 @@ impl Plan {
     }
 
     /// The text of each slot.
-    pub fn fill(
-        &self,
-        variables: &Map<String, Value>,
-        budget: &mut VariableBudget,
-    ) -> Result<Vec<Option<String>>, Error> {
+    pub fn fill(&self, request: &Request, budget: &mut VariableBudget) -> Result<Vec<Option<String>>, Error> {
         let inserts = self.steps.iter().filter_map(|step| match step {
             Step::Insert(insert) => Some(&insert.objects),
             _ => None,
         });
-        for template in self.slots.iter().map(|slot| &slot.0).chain(inserts) {
-            budget.spend(template, variables)?;
+        let values = self.slots.iter().filter_map(|slot| match slot {
+            Slot::Value(template, ..) => Some(template),
+            Slot::RequestTime => None,
+        });
+        for template in values.chain(inserts) {
+            budget.spend(template, &request.variables)?;
         }
-        self.slots.iter().map(|slot| slot.fill(variables)).collect()
+        self.slots.iter().map(|slot| slot.fill(request)).collect()
     }
 }
 

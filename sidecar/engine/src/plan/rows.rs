@@ -7,8 +7,8 @@ use super::input::{Input, Inputs};
 use super::query::statistic;
 use crate::base::Error;
 use crate::ir::values::Codec;
-use crate::ir::{Expr, Filter, Rows, Stream};
-use crate::model::{Table, TableType};
+use crate::ir::{Expr, Filter, Rows};
+use crate::model::TableType;
 use crate::schema::{Meaning, TypeId};
 
 type Order = Vec<(Expr, &'static str)>;
@@ -119,41 +119,5 @@ impl<'a> Planner<'a> {
             }
         }
         Ok(Filter::all(parts))
-    }
-
-    /// The first batch of a stream: the rows past its cursor, or from the start if that is null.
-    pub(super) fn stream_batch(
-        &mut self,
-        table: usize,
-        rows: Rows,
-        arguments: &Inputs<'a>,
-    ) -> Result<Rows, Error> {
-        let one_column = || Error::invalid("a stream takes one cursor, on one column");
-        let [cursor] = &self.items(arguments.required("cursor")?)?[..] else { return Err(one_column()) };
-        let cursor = self.fields(cursor)?;
-        let ordering = self.optional(&cursor, "ordering").map(|ordering| self.word(ordering)).transpose()?;
-        let descending = ordering == Some("DESC");
-        let (past, direction) = if descending { ("<", " DESC") } else { (">", " ASC") };
-        let [start @ Input { meaning: Meaning::Column(at), .. }] =
-            &self.fields(cursor.required("initial_value")?)?.0[..]
-        else {
-            return Err(one_column());
-        };
-        let (key, ty) = (self.column(table, *at), &self.schema.table(table).columns[*at].ty);
-        let ahead = match self.is_null(start) {
-            true => Filter::IsNull(key.clone()).negate(),
-            false => Filter::compare(key.clone(), ty, past, self.value(start, ty)?),
-        };
-        let rows =
-            self.visible(table, rows).keep(self.optional_filter(table, arguments, "where")?).keep(ahead);
-        let limits = vec![self.param(arguments.required("batch_size")?, Codec::BatchSize)?];
-        // The primary key breaks ties, even where the role cannot see it: the cursor is never sent.
-        let Table { columns, primary_key, .. } = self.schema.table(table);
-        let others = primary_key.iter().filter(|other| *other != at).map(|other| &columns[*other]);
-        let others = others.map(|column| ((Expr::of(column), direction), column.ty.clone()));
-        let (order, key_types) =
-            [((key, direction), columns[*at].ty.clone())].into_iter().chain(others).unzip();
-        let stream = Some(Stream { key_types, descending, keeps_ties: primary_key.is_empty() });
-        Ok(Rows { order, limits, stream, ..rows })
     }
 }

@@ -2,13 +2,14 @@
 
 use std::borrow::Cow;
 use std::fmt;
+use std::time::SystemTime;
 
 use apollo_compiler::{Name, Node, ast};
 use serde_json::{Map, Value};
 
 use super::Planner;
 use super::input::Raw;
-use crate::base::Error;
+use crate::base::{Error, Request};
 use crate::ir::values::Codec;
 use crate::model::JSON_SCALAR;
 use crate::schema::{Ty, TypeId};
@@ -70,6 +71,7 @@ pub(super) enum Expectation {
     /// A list of this length or, for `None`, no list.
     Length(Option<usize>),
     Equals(Value),
+    Satisfies(fn(&Value) -> bool),
 }
 
 impl Assumption {
@@ -84,6 +86,7 @@ impl Assumption {
             (Expectation::Length(length), Some(value)) => {
                 !value.is_null() && value.as_array().map(Vec::len) == *length
             }
+            (Expectation::Satisfies(test), Some(value)) => test(value),
             (Expectation::Equals(expected), Some(value)) => value == expected,
         }
     }
@@ -156,13 +159,21 @@ fn size(value: &Value) -> usize {
 }
 
 /// A parameter whose value each request brings.
-pub(super) struct Slot(pub JsonTemplate, pub Codec);
+pub(super) enum Slot {
+    /// With the offset in the document at which it is used.
+    Value(JsonTemplate, Codec, Option<usize>),
+    RequestTime,
+}
 
 impl Slot {
-    pub fn fill(&self, variables: &Map<String, Value>) -> Result<Option<String>, Error> {
-        self.1.encode(&self.0.fill(variables)).map_err(|error| match &self.0 {
-            JsonTemplate::Variable(path) => error.within(path),
-            _ => error.within("variables"),
+    pub fn fill(&self, request: &Request) -> Result<Option<String>, Error> {
+        let Self::Value(template, codec, offset) = self else {
+            let time = request.received_at.unwrap_or_else(SystemTime::now);
+            return Ok(Some(humantime::format_rfc3339_micros(time).to_string()));
+        };
+        codec.encode(&template.fill(&request.variables)).map_err(|error| match template {
+            JsonTemplate::Variable(path) => error.within(path).at_offset(*offset),
+            _ => error.within("variables").at_offset(*offset),
         })
     }
 }

@@ -75,7 +75,7 @@ impl LiveQuery {
         if template.locks {
             return Err(cannot_watch("a query with @lock"));
         }
-        let slots = plan.fill(&request.variables, &mut VariableBudget::new(&request.variables))?;
+        let slots = plan.fill(request, &mut VariableBudget::new(&request.variables))?;
         let position = cursor.map(|cursor| cursor.0.clone()).unwrap_or_default();
         let own = template.bind(Bindings { slots: &slots, session }, position)?;
         let values: Arc<str> = own

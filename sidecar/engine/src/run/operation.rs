@@ -56,7 +56,7 @@ impl Operation {
         budget: &mut VariableBudget,
     ) -> Result<Self, Error> {
         let plan = &compiled.plan;
-        let slots = plan.fill(&request.variables, budget)?;
+        let slots = plan.fill(request, budget)?;
         let context = Arc::new(Context { schema: schema.clone(), slots, session: session.clone() });
         let decision = |(verdict, id): &(Verdict, Param)| {
             Ok((*verdict, context.bindings().text(id)?.unwrap_or_default()))
