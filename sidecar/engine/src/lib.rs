@@ -16,7 +16,7 @@ mod sql;
 
 pub use api::{Api, Part, PartKind, PlannedRequest, Section};
 pub use base::{
-    ADMIN_ROLE, BinaryForm, Code, Database, Error, OperationKind, ParamType, Problem, Request, Session,
+    ADMIN_ROLE, BinaryForm, Code, Database, Error, Help, OperationKind, ParamType, Problem, Request, Session,
     Statement, TableId, Verdict, quote_literal,
 };
 pub use model::metadata::{Metadata, is_blank};

@@ -3,6 +3,7 @@
 mod diverted;
 mod encodings;
 mod enums;
+mod errors;
 mod extensions;
 mod fixture;
 mod functions;

@@ -100,7 +100,8 @@ impl Api {
 
     /// Validates a request and binds its variables. Needs no connection.
     pub fn plan(&self, request: &Request, session: &Session) -> Result<Operation, Error> {
-        self.plan_within(&mut VariableBudget::new(&request.variables), request, session)
+        let planned = self.plan_within(&mut VariableBudget::new(&request.variables), request, session);
+        planned.map_err(|error| self.explain(error, Some(&request.query), session))
     }
 
     fn plan_within(
@@ -124,7 +125,13 @@ impl Api {
         cursor: Option<&Cursor>,
     ) -> Result<LiveQuery, Error> {
         let number = self.roles.find(session);
-        let plan = self.plans.plan(number, &self.roles.schemas[number], request, &self.limits)?;
-        LiveQuery::bind(&plan, request, session, cursor)
+        let plan = self.plans.plan(number, &self.roles.schemas[number], request, &self.limits);
+        let query = plan.and_then(|plan| LiveQuery::bind(&plan, request, session, cursor));
+        query.map_err(|error| self.explain(error, Some(&request.query), session))
+    }
+
+    fn explain(&self, error: Error, document: Option<&str>, session: &Session) -> Error {
+        let role = (!session.is_admin()).then_some(session.role.as_str());
+        error.explained(document, role, self.roles.schemas[self.roles.find(session)].access.introspection)
     }
 }

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::variables::{Assumption, Expectation, Key, Path, Slot};
 use super::{JsonTemplate, Planner};
-use crate::base::Error;
+use crate::base::{Error, hints};
 use crate::ir::values::{self, Codec};
 use crate::ir::{Expr, Param};
 use crate::model::{Name, PgType};
@@ -29,15 +29,17 @@ pub(super) struct Input<'a> {
     pub(super) meaning: Meaning,
     pub(super) ty: Ty,
     pub(super) raw: Raw<'a>,
+    /// Where the value, or the variable that holds it, is in the document.
+    pub(super) offset: Option<usize>,
 }
 
 impl<'a> Input<'a> {
     pub fn constant(member: &Member, value: &'a Value) -> Self {
-        Self::new(member, Raw::Json(value, None))
+        Self::new(member, Raw::Json(value, None), None)
     }
 
-    fn new(member: &Member, raw: Raw<'a>) -> Self {
-        Self { name: member.name.clone(), meaning: member.meaning, ty: member.ty.clone(), raw }
+    fn new(member: &Member, raw: Raw<'a>, offset: Option<usize>) -> Self {
+        Self { name: member.name.clone(), meaning: member.meaning, ty: member.ty.clone(), raw, offset }
     }
 
     pub(super) fn is_omitted(&self) -> bool {
@@ -54,6 +56,7 @@ impl<'a> Input<'a> {
             Raw::Omitted(variable) => format!("${variable}, which was not sent"),
         };
         Error::invalid(format!("expected {expected} for \"{}\", but found {found}", self.name))
+            .at_offset(self.offset)
     }
 }
 
@@ -109,16 +112,23 @@ impl<'a> Planner<'a> {
     ) -> Result<Inputs<'a>, Error> {
         let inputs = given.iter().map(|argument| {
             let member = members.iter().find(|member| *member.name == *argument.name);
-            let member = member
-                .ok_or_else(|| Error::invalid(format!("{owner} has no argument \"{}\"", argument.name)))?;
+            let member = member.ok_or_else(|| {
+                let error = Error::invalid(format!("{owner} has no argument \"{}\"", argument.name))
+                    .depending_on_role();
+                error
+                    .with_hint(hints::nearest(&argument.name, Member::names(members)))
+                    .at_span(argument.location())
+            })?;
             self.literal_input(member, &argument.value)
         });
         let inputs = inputs.collect::<Result<_, Error>>()?;
         self.complete(members, inputs)
     }
 
-    fn literal_input(&self, member: &Member, value: &'a ast::Value) -> Result<Input<'a>, Error> {
-        Ok(Input::new(member, self.resolve(value, Some(&member.place()))?))
+    fn literal_input(&self, member: &Member, value: &'a Node<ast::Value>) -> Result<Input<'a>, Error> {
+        let offset = value.location().map(|span| span.offset());
+        let raw = self.resolve(value, Some(&member.place())).map_err(|error| error.at_offset(offset))?;
+        Ok(Input::new(member, raw, offset))
     }
 
     fn complete(&mut self, members: &[Member], inputs: Vec<Input<'a>>) -> Result<Inputs<'a>, Error> {
@@ -142,7 +152,7 @@ impl<'a> Planner<'a> {
         let definition = schema.definition(&input.ty.id);
         let member = |name: &str| {
             let member = definition.member(name).filter(|member| member.meaning != Meaning::Placeholder);
-            member.ok_or_else(|| schema.unknown_input_field(&input.ty.id, name))
+            member.ok_or_else(|| schema.unknown_field(&input.ty.id, name))
         };
         let mut inputs: Vec<Input<'a>> = Vec::new();
         match &input.raw {
@@ -151,13 +161,16 @@ impl<'a> Planner<'a> {
                     if inputs.iter().any(|earlier| *earlier.name == **name) {
                         return Err(given_twice(name));
                     }
-                    inputs.push(self.literal_input(member(name)?, value)?);
+                    inputs.push(self.literal_input(
+                        member(name).map_err(|error| error.at_span(name.location()))?,
+                        value,
+                    )?);
                 }
             }
             Raw::Json(Value::Object(fields), path) => {
                 for (name, value) in fields {
                     let path = path.as_ref().map(|path| path.then(Key::Field(name.clone())));
-                    inputs.push(Input::new(member(name)?, Raw::Json(value, path)));
+                    inputs.push(Input::new(member(name)?, Raw::Json(value, path), input.offset));
                 }
                 self.assume(input, |_| Expectation::Keys(fields.keys().cloned().collect()));
             }
@@ -185,7 +198,7 @@ impl<'a> Planner<'a> {
             }
             single => vec![single.clone()],
         };
-        let item = |raw| Input { name: input.name.clone(), meaning: input.meaning, ty: ty.clone(), raw };
+        let item = |raw| Input { ty: ty.clone(), raw, ..input.clone() };
         Ok(raws.into_iter().map(item).collect())
     }
 
@@ -196,10 +209,12 @@ impl<'a> Planner<'a> {
             Raw::Json(Value::String(name), _) => name,
             _ => "",
         };
-        let meaning = self.schema.definition(&input.ty.id).member(name).map(|member| member.meaning);
-        let meaning = meaning.filter(|meaning| *meaning != Meaning::Placeholder);
-        let meaning = meaning
-            .ok_or_else(|| input.mismatch(&format!("a value of {}", self.schema.name(&input.ty.id))))?;
+        let definition = self.schema.definition(&input.ty.id);
+        let meaning = definition.member(name).map(|member| member.meaning);
+        let meaning = meaning.filter(|meaning| *meaning != Meaning::Placeholder).ok_or_else(|| {
+            let error = input.mismatch(&format!("a value of {}", self.schema.name(&input.ty.id)));
+            error.depending_on_role().with_hint(hints::choices(name, Member::names(&definition.members)))
+        })?;
         self.assume(input, |value| Expectation::Equals(value.clone()));
         Ok(meaning)
     }
@@ -238,9 +253,10 @@ impl<'a> Planner<'a> {
     /// Makes a parameter of the input, so that the plan serves any value of it.
     pub(super) fn param(&mut self, input: &Input<'a>, codec: Codec) -> Result<Param, Error> {
         match self.template(input)? {
-            JsonTemplate::Constant(value) => {
-                codec.encode(&value).map(Param::constant).map_err(|it| it.within(&input.name))
-            }
+            JsonTemplate::Constant(value) => codec
+                .encode(&value)
+                .map(Param::constant)
+                .map_err(|it| it.within(&input.name).at_offset(input.offset)),
             template => {
                 self.slots.push(Slot::Value(template, codec, input.offset));
                 Ok(Param::Slot(self.slots.len() - 1))

@@ -42,7 +42,9 @@ impl InsertRows {
         let objects = plan.objects.fill(variables);
         let mut reader = Reader { schema, planner: Planner::new(schema, limits), conflicts: HashMap::new() };
         let rows = reader.rows(plan.table, &objects, plan.is_list, &[]);
-        let rows = rows.map_err(|error| error.within(if plan.is_list { "objects" } else { "object" }))?;
+        let rows = rows.map_err(|error| {
+            error.within(if plan.is_list { "objects" } else { "object" }).at_offset(plan.offset)
+        })?;
         Ok(Self { rows, on_conflict: plan.on_conflict.clone() })
     }
 }
@@ -95,7 +97,7 @@ impl<'a> Reader<'a> {
                     Some((member, Meaning::Link(link))) => {
                         self.nested(table, link, member, value).map(|insert| row.nested.push((link, insert)))
                     }
-                    _ => Err(self.schema.unknown_input_field(&id, name)),
+                    _ => Err(self.schema.unknown_field(&id, name)),
                 };
                 read.map_err(|error| error.within(name))?;
             }
@@ -120,10 +122,7 @@ impl<'a> Reader<'a> {
         let definition = self.schema.definition(&member.ty.id);
         let (mut rows, mut on_conflict) = (None, None);
         for (name, value) in self.entries(&member.ty.id, value)? {
-            match definition
-                .member(name)
-                .ok_or_else(|| self.schema.unknown_input_field(&member.ty.id, name))?
-            {
+            match definition.member(name).ok_or_else(|| self.schema.unknown_field(&member.ty.id, name))? {
                 Member { meaning: Meaning::Word("data"), .. } => {
                     rows = Some(
                         self.rows(link.target, value, link.is_list(), &inherited)

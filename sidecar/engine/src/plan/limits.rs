@@ -107,10 +107,12 @@ impl<'a> Walk<'a> {
             ast::Selection::FragmentSpread(spread) => {
                 let name = &spread.fragment_name;
                 let fragment = self.fragments.get(name);
-                let fragment =
-                    fragment.ok_or_else(|| Error::invalid(format!("the fragment {name} is not defined")))?;
+                let fragment = fragment.ok_or_else(|| {
+                    Error::invalid(format!("the fragment {name} is not defined")).at_span(name.location())
+                })?;
                 if self.open.contains(&name) {
-                    return Err(Error::invalid(format!("the fragment {name} contains itself")));
+                    return Err(Error::invalid(format!("the fragment {name} contains itself"))
+                        .at_span(name.location()));
                 }
                 self.reached.insert(name.clone(), fragment.clone());
                 self.open.push(name);

@@ -80,7 +80,9 @@ impl Plan {
         let isolation = planner.operation_directives(&operation.directives)?;
         let root = TypeId::Root(kind);
         if kind != OperationKind::Query && schema.definition(&root).is_empty() {
-            return Err(Error::invalid(format!("this role has no {}s", kind.keyword())));
+            return Err(Error::invalid(format!("there are no {}s", kind.keyword()))
+                .depending_on_role()
+                .at_span(operation.location()));
         }
         let mut response = planner.root(&root, &[&operation.selection_set])?;
         let keys = match &response {

@@ -58,12 +58,19 @@ impl<'a> Planner<'a> {
 
     pub(super) fn insert(&mut self, table: usize, field: &Selected<'a>) -> Result<Json, Error> {
         let arguments = &field.arguments;
-        let objects =
-            self.template(arguments.required(if is_one_row(field) { "object" } else { "objects" })?)?;
+        let rows = arguments.required(if is_one_row(field) { "object" } else { "objects" })?;
+        let objects = self.template(rows)?;
         let on_conflict =
             self.optional(arguments, "on_conflict").map(|it| self.on_conflict(table, it)).transpose()?;
         let response = self.response(table, field)?;
-        let insert = InsertPlan { table, objects, is_list: !is_one_row(field), on_conflict, response };
+        let insert = InsertPlan {
+            table,
+            objects,
+            offset: rows.offset,
+            is_list: !is_one_row(field),
+            on_conflict,
+            response,
+        };
         Ok(self.step(Step::Insert(Arc::new(insert))))
     }
 

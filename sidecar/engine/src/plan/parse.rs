@@ -1,7 +1,9 @@
 //! The parse step: from a request's text to the one operation that is to run.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 
+use apollo_compiler::diagnostic::ToCliReport;
 use apollo_compiler::parser::Parser;
 use apollo_compiler::validation::DiagnosticList;
 use apollo_compiler::{Name, Node, ast};
@@ -21,7 +23,7 @@ pub(super) struct ParsedOperation {
 
 impl ParsedOperation {
     pub fn parse(schema: &Schema, request: &Request, limits: &Limits) -> Result<Self, Error> {
-        let mut parsed = parse(unwrap_operation(&request.query, schema), limits)?;
+        let mut parsed = parse(&unwrap_operation(&request.query, schema), limits)?;
         let mut operations = Vec::new();
         let mut fragments = Fragments::new();
         for definition in parsed.definitions.drain(..) {
@@ -66,13 +68,44 @@ pub(super) fn refuse(errors: &DiagnosticList, tolerated: &[&str]) -> Result<(), 
     let Some(first) = serious.next() else { return Ok(()) };
     let place =
         first.line_column_range().map(|at| format!(" (line {}, column {})", at.start.line, at.start.column));
-    Err(Error::invalid(format!("{}{}", first.error, place.unwrap_or_default())).at("$.query"))
+    let message = in_plain_words(first.error.to_string()) + &place.unwrap_or_default();
+    Err(Error::invalid(message).at("$.query").at_span(ToCliReport::location(first.error)))
+}
+
+/// The parser's names for tokens and for parts of the grammar, each with what a person would call it.
+const PARSER_TERMS: [(&str, &str); 19] = [
+    ("Unexpected <EOF>.", "the document is empty"),
+    ("expected at least one Selection in Selection Set", "expected a field inside { }"),
+    ("expected a StringValue, Name or OperationDefinition", "expected an operation or a fragment"),
+    ("expected definition", "expected an operation or a fragment"),
+    ("a Selection Set", "fields in { }"),
+    ("Selection Set", "fields in { }"),
+    ("a valid Value", "a value"),
+    ("a Name", "a name"),
+    (", got ", ", but found "),
+    ("EOF", "the end of the document"),
+    ("L_CURLY", "\"{\""),
+    ("R_CURLY", "\"}\""),
+    ("L_PAREN", "\"(\""),
+    ("R_PAREN", "\")\""),
+    ("L_BRACK", "\"[\""),
+    ("R_BRACK", "\"]\""),
+    ("COLON", "\":\""),
+    ("DOLLAR", "\"$\""),
+    ("unexpected end of data while lexing string value", "a string has no closing quote"),
+];
+
+fn in_plain_words(message: String) -> String {
+    match message.starts_with("syntax error") {
+        true => PARSER_TERMS.iter().fold(message, |message, (term, plain)| message.replace(term, plain)),
+        false => message,
+    }
 }
 
 /// The protocol's specification shows an operation inside a further pair of braces: `{query q {...}}`.
-fn unwrap_operation<'a>(text: &'a str, schema: &Schema) -> &'a str {
+fn unwrap_operation<'a>(text: &'a str, schema: &Schema) -> Cow<'a, str> {
     let Some(inner) = text.trim().strip_prefix('{').and_then(|rest| rest.strip_suffix('}')) else {
-        return text;
+        return text.into();
     };
     let start = inner.trim_start();
     let (word, rest) =
@@ -80,7 +113,12 @@ fn unwrap_operation<'a>(text: &'a str, schema: &Schema) -> &'a str {
     let is_operation = matches!(word, "query" | "mutation" | "subscription")
         && !rest.trim_start().starts_with(':')
         && schema.definition(&TypeId::Root(OperationKind::Query)).member(word).is_none();
-    if is_operation { inner } else { text }
+    // A space takes the place of the first brace, so that errors point to the right place.
+    if is_operation {
+        format!("{} {inner}", &text[..text.len() - text.trim_start().len()]).into()
+    } else {
+        text.into()
+    }
 }
 
 fn choose(

@@ -49,7 +49,10 @@ impl<'a> Planner<'a> {
                 Found::Field(selected) => each(self, selected),
                 Found::Answer(answer) => Ok(answer),
             });
-            members.push((self.spend_on(key)?.into(), json.map_err(|error| within_field(error, key))?));
+            members.push((
+                self.spend_on(key)?.into(),
+                json.map_err(|error| within_field(error, key).at_span(fields[0].location()))?,
+            ));
         }
         Ok(Json::Object(members))
     }
@@ -74,7 +77,7 @@ impl<'a> Planner<'a> {
         let definition = self.schema.definition(id);
         let member = definition.member(name);
         if member.is_none() && name != "__typename" {
-            return Err(Error::invalid(format!("the type {type_name} has no field \"{name}\"")));
+            return Err(self.schema.unknown_field(id, name));
         }
         let is_leaf = member.is_none_or(|member| matches!(member.ty.id, TypeId::Scalar(_)));
         let has_documents = member.is_some_and(|member| matches!(member.meaning, Meaning::Collection(_)));
@@ -125,7 +128,8 @@ impl<'a> Planner<'a> {
             if let Some(other) = condition.filter(|condition| condition.as_str() != type_name) {
                 return Err(Error::invalid(format!(
                     "a fragment on {other} cannot apply to the type {type_name}"
-                )));
+                ))
+                .at_span(other.location()));
             }
             if self.is_included(directives, false)? {
                 self.collect(inner, type_name, groups)?;
@@ -170,6 +174,7 @@ impl<'a> Planner<'a> {
 
     pub(super) fn directive(&mut self, directive: &'a ast::Directive) -> Result<Inputs<'a>, Error> {
         self.arguments(&directive_arguments(&directive.name), &directive.arguments, &directive.name)
+            .map_err(|error| error.at_span(directive.name.location()))
     }
 }
 
@@ -187,6 +192,7 @@ fn check_once<'d>(all: &ast::DirectiveList, directive: &'d ast::Directive) -> Re
 
 fn misplaced(directive: &ast::Directive) -> Error {
     Error::invalid(format!("the directive @{} is unknown, or not allowed here", directive.name))
+        .at_span(directive.name.location())
 }
 
 pub(super) fn require_same_field(fields: &[&Node<ast::Field>]) -> Result<(), Error> {

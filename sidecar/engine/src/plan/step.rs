@@ -28,6 +28,8 @@ pub(crate) struct InsertPlan {
     pub table: usize,
     /// The rows to insert. They are read anew for each request, so their number and columns need no new plan.
     pub objects: JsonTemplate,
+    /// Where the rows are in the document.
+    pub offset: Option<usize>,
     pub is_list: bool,
     pub on_conflict: Option<Arc<OnConflict>>,
     pub response: Arc<Json>,

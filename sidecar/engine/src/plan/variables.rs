@@ -191,7 +191,9 @@ impl<'a> Planner<'a> {
             if definition.ty.is_non_null() {
                 if value.map_or(definition.default_value.is_none(), Value::is_null) {
                     let message = format!("the variable ${name} of type {} needs a value", definition.ty);
-                    return Err(Error::invalid(message).within(Path::of(name)));
+                    return Err(Error::invalid(message)
+                        .within(Path::of(name))
+                        .at_span(definition.location()));
                 }
                 self.assumptions.extend(value.map(|_| Assumption(Path::of(name), Expectation::Null(false))));
             }

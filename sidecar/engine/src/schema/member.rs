@@ -172,6 +172,14 @@ impl Member {
         Self::new(word.into(), Meaning::Word(word), ty.into())
     }
 
+    /// The names that an error may suggest.
+    pub fn names(members: &[Self]) -> impl Iterator<Item = &str> {
+        let current = members
+            .iter()
+            .filter(|it| it.standing == Standing::Current && it.meaning != Meaning::Placeholder);
+        current.map(|member| &*member.name)
+    }
+
     pub fn must_be_given(&self) -> bool {
         self.ty.required && self.default.is_none()
     }

@@ -22,7 +22,7 @@ pub(crate) use self::filters::predicate_type;
 pub(crate) use self::member::{Definition, FixedEnum, Meaning, Member, Shape, Standing, Ty, TypeId};
 use crate::access::guards::Guards;
 use crate::access::{Access, ReadRule};
-use crate::base::{Error, OperationKind};
+use crate::base::{Error, OperationKind, hints};
 use crate::model::operators::{self, Operand};
 use crate::model::{Column, Model, Name, PgType, Table, TableType, TypeKind};
 
@@ -149,8 +149,12 @@ impl Schema {
         }
     }
 
-    pub fn unknown_input_field(&self, id: &TypeId, name: &str) -> Error {
+    pub fn unknown_field(&self, id: &TypeId, name: &str) -> Error {
+        // A hidden field gets the same error as one that does not exist, so that errors do not reveal it.
+        let hint = hints::nearest(name, Member::names(&self.definition(id).members));
         Error::invalid(format!("the type {} has no field {name:?}", self.name(id)))
+            .depending_on_role()
+            .with_hint(hint)
     }
 
     pub fn table(&self, table: usize) -> &Table {

@@ -93,7 +93,9 @@ impl SharedBudget {
     fn operation(&mut self, query: String, api: &Api, session: &Session) -> Result<Operation, Error> {
         let left = self.weight_left.ok_or_else(too_large_together)?;
         self.request.query = query;
-        let operation = api.plan_within(&mut self.budget, &self.request, session)?;
+        let operation = api
+            .plan_within(&mut self.budget, &self.request, session)
+            .map_err(|error| api.explain(error, None, session))?;
         if operation.two_phase().is_some() {
             return Err(Error::invalid("two-phase operations cannot be nested"));
         }

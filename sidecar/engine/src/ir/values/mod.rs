@@ -10,7 +10,7 @@ use std::sync::Arc;
 use serde_json::Value;
 
 pub(crate) use self::documents::DocumentCodec;
-use crate::base::{Code, Error};
+use crate::base::{Code, Error, hints};
 use crate::model::{PgType, TypeKind};
 
 /// How a JSON value is checked and turned into a parameter's text.
@@ -82,7 +82,12 @@ pub(crate) fn encode(ty: &PgType, value: &Value) -> Result<String, Error> {
                 format!("the values of the enum {} cannot be read while its table is locked", table.name),
             )),
             None => {
-                Err(Error::invalid(format!("{} is not a value of the enum {}", describe(value), table.name)))
+                let choices = hints::choices(
+                    value.as_str().unwrap_or_default(),
+                    table.values.keys().map(|name| &**name),
+                );
+                Err(Error::invalid(format!("{} is not a value of the enum {}", describe(value), table.name))
+                    .with_hint(choices))
             }
         },
         (TypeKind::Array(_), Value::String(text)) if text.trim_start().starts_with(['{', '[']) => {
