@@ -24,5 +24,6 @@ mod plans;
 mod properties;
 mod reads;
 mod row_by_row;
+mod unusable;
 mod values;
 mod writes;

@@ -3,6 +3,7 @@
 mod cache;
 mod parts;
 mod roles;
+mod unusable;
 mod watch;
 
 use std::collections::BTreeSet;
@@ -68,6 +69,7 @@ impl Api {
             DatabaseWatch::read_catalog(database, scope, previous.map(|api| &api.watch), &mut problems)
                 .await?;
         let tracked = model::track(&catalog, metadata, &mut problems);
+        unusable::report(&catalog, &tracked, metadata.is_some(), settings, &mut problems);
         let enums = watch.read_enums(database, &catalog, &tracked).await?;
         let previous = previous.map(|api| &*api.model);
         let model =

@@ -6,6 +6,8 @@ WITH RECURSIVE spaces AS (
   SELECT c.oid, c.relnamespace, s.nspname, c.relname, c.relkind, c.relrowsecurity, c.relispartition, c.relhasrules
   FROM pg_catalog.pg_class c JOIN spaces s ON s.oid = c.relnamespace
   WHERE c.relkind IN ('r', 'p', 'v', 'm', 'f')
+), usable_roles AS MATERIALIZED (
+  SELECT oid FROM pg_catalog.pg_roles WHERE pg_has_role(session_user, oid, 'MEMBER') ORDER BY rolname <> current_user
 ), functions AS (
   SELECT p.oid, s.nspname, p.proname, p.provolatile, p.proretset, p.prorettype, p.provariadic,
          p.pronargdefaults, p.proargnames, p.proargmodes, p.proargtypes::oid[] AS argument_types
@@ -117,6 +119,7 @@ WITH RECURSIVE spaces AS (
   GROUP BY holder
 )
 SELECT json_build_object(
+  'schemas', ARRAY(SELECT nspname FROM spaces),
   'tables', (SELECT coalesce(json_agg(json_build_object(
     'oid', r.oid::int8, 'schema', r.nspname, 'name', r.relname, 'kind', r.relkind,
     'row_security', r.relrowsecurity,
@@ -129,6 +132,8 @@ SELECT json_build_object(
     'partition_keys', coalesce(p.list, '[]'),
     'unique_indexes', (SELECT coalesce(json_agg((indkey::int2[])[0:indnkeyatts - 1]), '[]') FROM pg_catalog.pg_index
                        WHERE indrelid = r.oid AND indisunique AND indisvalid AND indpred IS NULL),
+    'granted', EXISTS (SELECT FROM usable_roles u WHERE has_schema_privilege(u.oid, r.relnamespace, 'USAGE') AND (
+      has_any_column_privilege(u.oid, r.oid, 'SELECT, INSERT, UPDATE') OR has_table_privilege(u.oid, r.oid, 'DELETE'))),
     'column_grants', coalesce(c.granted, false),
     'triggers', r.relhasrules OR r.oid IN (SELECT tgrelid FROM pg_catalog.pg_trigger WHERE NOT tgisinternal),
     'cascades', r.oid IN (SELECT confrelid FROM pg_catalog.pg_constraint

@@ -1,14 +1,17 @@
 -- A snapshot, a space, and a number that changes with anything that catalog.sql reads. It locks no
 -- user table. While the snapshot is still $3 nothing has committed, and the number is not worked out.
 WITH spaces AS (
-  SELECT oid, nspname FROM pg_catalog.pg_namespace WHERE nspname IN (SELECT json_array_elements_text($1::json))
+  SELECT oid, nspname, nspacl FROM pg_catalog.pg_namespace WHERE nspname IN (SELECT json_array_elements_text($1::json))
 ), relations AS (
   -- By content, because TRUNCATE and REFRESH rewrite these rows too.
-  SELECT c.oid, concat_ws(' ', s.nspname, c.relname, c.relkind, c.relrowsecurity, c.relispartition, c.relacl) AS content
+  SELECT c.oid, concat_ws(' ', s.nspname, c.relname, c.relkind, c.relrowsecurity, c.relispartition, c.relacl, c.relowner) AS content
   FROM pg_catalog.pg_class c JOIN spaces s ON s.oid = c.relnamespace
   WHERE c.relkind IN ('r', 'p', 'v', 'm', 'f', 'c')
 ), parts (id, version) AS (
   SELECT oid, hashtext(content) FROM relations
+  UNION ALL SELECT oid, hashtext(concat(nspname, nspacl)) FROM spaces
+  UNION ALL SELECT oid, 0 FROM pg_catalog.pg_roles WHERE pg_has_role(session_user, oid, 'MEMBER')
+    AND NOT (SELECT rolsuper FROM pg_catalog.pg_roles WHERE rolname = session_user)
   UNION ALL SELECT attrelid, hashtext(concat(attnum, ' ', xmin)) FROM pg_catalog.pg_attribute
     WHERE attrelid = ANY (ARRAY(SELECT oid FROM relations)) AND attnum > 0
   UNION ALL SELECT oid, 0 FROM pg_catalog.pg_attrdef WHERE adrelid IN (SELECT oid FROM relations)

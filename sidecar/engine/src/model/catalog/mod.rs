@@ -27,6 +27,8 @@ impl CatalogScope {
 
 #[derive(Deserialize)]
 pub(crate) struct Catalog {
+    /// The schemas of the scope that exist.
+    pub schemas: Vec<String>,
     pub tables: Vec<Table>,
     pub functions: Vec<Function>,
     pub types: Vec<Type>,
@@ -57,6 +59,8 @@ pub(crate) struct Table {
     /// A partition, or part of an extension.
     pub internal: bool,
     pub readable: bool,
+    /// The database user, or a role that it can take on, may read or write some of it.
+    pub granted: bool,
     /// Some role has a grant on single columns.
     pub column_grants: bool,
     /// The bits of `pg_relation_is_updatable`.
