@@ -9,6 +9,7 @@ const CELLAR: &str = r#"
     create type size as (wide int, high int);
     create table "WineRack" ("RackId" int primary key, "RoomName" text);
     create table bottle (id int primary key, rack_id int not null references "WineRack", is_open bool, litres float8, price float8, size size);
+    create function "AllRacks"() returns setof "WineRack" stable language sql as 'table "WineRack"';
     insert into "WineRack" values (1, 'north'), (2, 'south');
     insert into bottle values (1, 1, true, 1, 10, '(1,2)'), (2, 1, true, 2, 20, null), (3, 2, false, 0.5, 5, null)"#;
 
@@ -19,6 +20,7 @@ fn metadata(mut source: Value, mut bottle: Value) -> Value {
     let bottles = json!({"name": "all_bottles", "using": {"foreign_key_constraint_on": {"table": "bottle", "column": "rack_id"}}});
     let first = permission("user", json!({"columns": "*", "filter": {"RackId": 1}}));
     source["tables"] = json!([{"table": "WineRack", "array_relationships": [bottles], "select_permissions": [first]}, bottle]);
+    source["functions"] = json!([{"function": "AllRacks"}]);
     json!({"sources": [source]})
 }
 
@@ -82,6 +84,10 @@ async fn both_spellings_of_graphql_default_work() {
         );
         assert_eq!(cellar.column(&query).await, json!([1]));
     }
+    assert_eq!(
+        cellar.column("{ allRacks { rackId } }").await,
+        cellar.column("{ AllRacks { RackId } }").await
+    );
     for twice in [
         "{ wineRackByPk(rackId: 1, RackId: 2) { rackId } }",
         "mutation { insertWineRackOne(object: {rackId: 3, RackId: 4}) { rackId } }",

@@ -10,8 +10,7 @@ pub(crate) fn nearest<'a>(wrong: &str, known: impl Iterator<Item = &'a str>) -> 
     let plain = |name: &str| name.to_ascii_lowercase().replace('_', "");
     let wrong = Some(wrong).filter(|name| name.len() <= MAX_NAME_BYTES).map(plain)?;
     let (distance, name) = known.map(|name| (strsim::osa_distance(&wrong, &plain(name)), name)).min()?;
-    (distance <= 1 + wrong.len() / 4 && distance < wrong.len())
-        .then(|| format!("did you mean \"{name}\"?"))
+    (distance <= 1 + wrong.len() / 4 && distance < wrong.len()).then(|| format!("did you mean \"{name}\"?"))
 }
 
 /// Lists the values of an enum.

@@ -95,6 +95,8 @@ impl<'a> Builder<'a> {
             field,
             aggregate_field,
             table,
+            has_custom_name: configuration.custom_name.is_some()
+                || configuration.custom_root_fields.values().any(Option::is_some),
             is_mutation,
             roles: entry.permissions.iter().map(|permission| permission.role.clone()).collect(),
             description: description_of(

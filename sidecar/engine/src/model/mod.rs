@@ -272,6 +272,7 @@ pub(crate) struct RootFunction {
     pub field: Name,
     pub aggregate_field: Option<Name>,
     pub table: usize,
+    pub has_custom_name: bool,
     pub is_mutation: bool,
     /// The roles that the metadata lets call it.
     pub roles: Vec<String>,

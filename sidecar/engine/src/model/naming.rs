@@ -22,6 +22,10 @@ impl Naming {
         self.0.naming_convention == Convention::GraphqlDefault
     }
 
+    pub(super) fn has_root_prefix(&self) -> bool {
+        !self.0.root_fields.prefix.is_empty()
+    }
+
     pub fn namespace(&self) -> Option<&str> {
         self.0.root_fields.namespace.as_deref()
     }

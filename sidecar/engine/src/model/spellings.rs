@@ -18,7 +18,7 @@ impl Model {
     }
 
     pub fn hasura_root_name(&self, ours: &str) -> Option<Name> {
-        Some(uncapitalize(ours)).filter(|name| name != ours).map(Name::from)
+        Some(uncapitalize(ours)).filter(|name| name != ours && !self.naming.has_root_prefix()).map(Name::from)
     }
 
     /// In the types of aggregate predicates, Hasura leaves the function's name as SQL has it.

@@ -48,6 +48,11 @@ impl Schema {
                 model.hasura_aggregate_name(*table, at)
             }
             (TypeId::Table(_, TableType::AggregateFilter), Meaning::Word(function)) => Some(function.into()),
+            (_, Meaning::Function(at) | Meaning::FunctionAggregate(at))
+                if !model.functions[at].has_custom_name =>
+            {
+                model.hasura_root_name(&member.name)
+            }
             (_, Meaning::Root(table, kind)) => {
                 let root =
                     self.table(table).roots.iter().find(|root| root.kind == kind && !root.has_custom_name)?;
