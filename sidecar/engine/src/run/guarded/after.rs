@@ -1,0 +1,82 @@
+//! The permission queries and hook events that a write leaves for the end of its transaction.
+
+use graphql_tx_config::{When, WriteOperation};
+
+use super::{GuardedRow, identity};
+use crate::access::guards::{RowValues, TableGuards};
+use crate::base::{Database, Error, decode};
+use crate::ir::values::array_literal;
+use crate::ir::{Expr, WriteKind, assigned};
+use crate::run::{Events, Runner};
+use crate::sql::{self, CompiledUpdateOrDelete, LaterResponse};
+
+impl<D: Database> Runner<'_, D> {
+    /// The values that an update would leave in its rows, if a trigger may divert them from its after
+    /// queries.
+    pub(super) async fn divertible_updates(
+        &mut self,
+        step: &CompiledUpdateOrDelete,
+        guards: &TableGuards,
+    ) -> Result<Vec<RowValues>, Error> {
+        let (context, table) = (self.context, self.context.schema.table(step.plan.table));
+        let has_queries =
+            guards.queries(&context.session, WriteOperation::Update, When::After).next().is_some();
+        let WriteKind::Update { assignments, filter } = &step.plan.write.kind else { return Ok(Vec::new()) };
+        if !has_queries || !table.relation.on_update.may_divert {
+            return Ok(Vec::new());
+        }
+        let columns = guards.variables.iter().map(|variable| &table.columns[variable.column()]);
+        let texts = columns.map(|column| {
+            assigned(assignments, column).cloned().unwrap_or_else(|| Expr::Column(column.clone()))
+        });
+        let lock = sql::lock_targets(
+            &table.relation,
+            filter,
+            &texts.chain([identity(table)]).collect::<Vec<_>>(),
+            &[],
+            0,
+        )?;
+        decode(self.database.fetch(&lock.bind(context.bindings(), Vec::new())?).await?.as_deref())
+    }
+
+    /// A trigger kept some rows from being returned, so the after queries get the values that were proposed.
+    pub(super) fn note_diverted(
+        &mut self,
+        table: usize,
+        guards: &TableGuards,
+        operation: WriteOperation,
+        proposed: &[RowValues],
+    ) -> Result<(), Error> {
+        let queries = guards.queries(&self.context.session, operation, When::After);
+        let checks = self.checks(table, queries, &proposed.iter().collect::<Vec<_>>())?;
+        self.output.checks.extend(checks);
+        Ok(())
+    }
+
+    /// Leaves the after queries and the events of these rows for the end of the transaction.
+    pub(super) async fn note_written(
+        &mut self,
+        table: usize,
+        guards: &TableGuards,
+        operation: WriteOperation,
+        rows: impl Iterator<Item = &GuardedRow> + Send,
+    ) -> Result<(), Error> {
+        let context = self.context;
+        let (row_values, images): (Vec<_>, Vec<_>) =
+            rows.map(|row| (&row.values, row.event_image.as_deref())).unzip();
+        let checks =
+            self.checks(table, guards.queries(&context.session, operation, When::After), &row_values)?;
+        self.output.checks.extend(checks);
+
+        let hooks: Vec<_> = guards.hooks(operation, When::After).collect();
+        if let Some(json) = guards.event_rows.as_ref().filter(|_| !hooks.is_empty() && !images.is_empty()) {
+            let template = LaterResponse::new(&context.schema.table(table).relation, json)?.statement;
+            let statement = template.bind(context.bindings(), vec![array_literal(images)])?;
+            let rows = self.database.fetch(&statement).await?.unwrap_or_default();
+            self.output
+                .events
+                .extend(hooks.into_iter().map(|hook| Events { hook: hook.clone(), rows: rows.clone() }));
+        }
+        Ok(())
+    }
+}
