@@ -1,7 +1,8 @@
 //! What clients and metadata that were written for Hasura rely on.
 
-use graphql_tx_engine::{Code, Metadata};
-use serde_json::{Value, json};
+use graphql_tx_config::Hook;
+use graphql_tx_engine::{BeforeHooks, Code, Error, Metadata};
+use serde_json::{Map, Value, json};
 
 use crate::fixture::{TestApi, assert_mentions, permission};
 
@@ -167,4 +168,31 @@ async fn the_source_s_isolation_level_is_the_default_of_mutations() {
         &Metadata::from_json(metadata(source("snapshot"), json!({}))).unwrap_err().message,
         &["snapshot"],
     );
+}
+
+/// The data of each call.
+struct HookCalls(Vec<Value>);
+
+impl BeforeHooks for HookCalls {
+    async fn call(
+        &mut self,
+        _: &Hook,
+        data: &Map<String, Value>,
+        _: Option<&Map<String, Value>>,
+    ) -> Result<Option<Map<String, Value>>, Error> {
+        self.0.push(data.clone().into());
+        Ok(None)
+    }
+}
+
+#[tokio::test]
+async fn a_before_hook_sees_one_spelling_whichever_the_client_used() {
+    let hooks = ["create", "update", "delete"].map(|operation| json!({"table": "WineRack", "operation": operation, "when": "before", "url": "http://127.0.0.1:1/"}));
+    let cellar = cellar(graphql_default(), json!({"hooks": hooks})).await;
+    let query = r#"mutation { insertWineRackOne(object: {rackId: 3, roomName: "a"}) { rackId }
+        updateWineRackByPk(pkColumns: {rackId: 3}, _set: {roomName: "a"}) { rackId } deleteWineRackByPk(rackId: 3) { rackId } }"#;
+    let mut calls = HookCalls(Vec::new());
+    cellar.plan(query, Value::Null).unwrap().after_before_hooks(&mut calls).await.unwrap();
+    let row = json!({"RackId": 3, "RoomName": "a"});
+    assert_eq!(calls.0, [row.clone(), row, json!({"RackId": 3})]);
 }

@@ -24,7 +24,8 @@ pub(crate) struct InsertRows {
 
 #[derive(Clone)]
 pub(crate) struct InsertRow {
-    /// The columns as the client wrote them. It is filled only for a table with before hooks.
+    /// The values as the client wrote them, under our spelling of the columns. It is filled only for a
+    /// table with before hooks.
     pub input: Map<String, Value>,
     /// The columns that were given, with the text of their values.
     pub values: Vec<(usize, Option<String>)>,
@@ -87,7 +88,10 @@ impl<'a> Reader<'a> {
                     }
                     Some((_, Meaning::Column(at))) => {
                         if keeps_input {
-                            row.input.insert(name.clone(), value.clone());
+                            row.input.insert(
+                                self.schema.table(table).columns[at].field.to_string(),
+                                value.clone(),
+                            );
                         }
                         let text = (!value.is_null())
                             .then(|| encode(&self.schema.table(table).columns[at].ty, value));

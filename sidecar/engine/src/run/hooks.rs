@@ -10,6 +10,7 @@ use crate::access::WriteRule;
 use crate::base::{Code, Error};
 use crate::ir::values::Codec;
 use crate::ir::{Expr, Filter, Param, WriteKind};
+use crate::model::TableType;
 use crate::plan::{InsertRows, UpdateOrDelete};
 use crate::schema::Schema;
 use crate::sql::CompiledUpdateOrDelete;
@@ -76,6 +77,7 @@ pub(super) async fn apply_to_update_or_delete(
     caller: &mut impl BeforeHooks,
 ) -> Result<(), Error> {
     let plan = &step.plan;
+    let arguments = &in_our_spelling(schema, plan.table, arguments);
     let object = |name: &str| arguments.get(name).and_then(Value::as_object).cloned().unwrap_or_default();
     let is_delete_by_key =
         matches!(plan.write.kind, WriteKind::Delete { .. }) && !arguments.contains_key("where");
@@ -117,6 +119,24 @@ pub(super) async fn apply_to_update_or_delete(
     };
     *step = Arc::new(CompiledUpdateOrDelete::new(Arc::new(plan), step.response.clone())?);
     Ok(())
+}
+
+/// A client may spell a column as Hasura does. That must not hide the column from a hook that looks for it.
+fn in_our_spelling(schema: &Schema, table: usize, arguments: &Object) -> Object {
+    let ours = |name: &String| {
+        let column = schema.model.column_called(table, name).map(|at| &schema.table(table).columns[at]);
+        column.map_or_else(|| name.clone(), |column| column.field.to_string())
+    };
+    let respell = |(name, value): (&String, &Value)| match value {
+        Value::Object(columns)
+            if name == "pk_columns" || TableType::UPDATE_OPERATORS.contains(&name.as_str()) =>
+        {
+            (name.clone(), columns.iter().map(|(name, value)| (ours(name), value.clone())).collect())
+        }
+        _ if name == "where" => (name.clone(), value.clone()),
+        _ => (ours(name), value.clone()),
+    };
+    arguments.iter().map(respell).collect()
 }
 
 /// A hook has no more rights than the caller: it can give only the columns that the caller could have.
