@@ -37,7 +37,7 @@ impl Writer {
             let needs_type = (in_predicate || is_used(left, PlannerUse::Partition))
                 && ty.listed.as_ref().is_some_and(|listed| !listed.immutable_input);
             let usage = ParamUse {
-                ty: param_type(ty, false).filter(|_| needs_type),
+                ty: needs_type.then(|| param_type(ty, false)).flatten(),
                 decides_plan: in_predicate || is_prefix,
             };
             sql.typed(ty, |sql| sql.param_for(param, usage.clone())).push(close);
