@@ -213,3 +213,23 @@ async fn upserts_meet_on_a_key_however_it_comes_to_be_equal() {
         assert_eq!(table.database.text("select count(*) from t").await, "1", "{key}");
     }
 }
+
+#[tokio::test]
+async fn a_trigger_that_reads_its_table_indirectly_sees_only_the_rows_before_it() {
+    for count in [
+        "n := queue_length()",
+        "select count(*) into n from waiting",
+        "execute 'select count(*) from que' || 'ue' into n",
+    ] {
+        let mut test = TestApi::new(&format!(
+            "create table queue (id int); create view waiting as table queue; create table seen (length int8);
+             create function queue_length() returns int8 language sql as 'select count(*) from queue';
+             create function note() returns trigger language plpgsql as
+                 $$ declare n int8; begin {count}; insert into seen values (n); return null; end $$;
+             create trigger note after insert on queue for each row execute function note()"
+        ))
+        .await;
+        test.data("mutation { insert_queue(objects: [{id: 1}, {id: 2}, {id: 3}]) { affected_rows } }").await;
+        assert_eq!(test.column("{ seen { length } }").await, json!([1, 2, 3]), "{count}");
+    }
+}

@@ -22,7 +22,7 @@ impl RowEffects {
         let before_triggers = || code().filter(|code| code.is_trigger && code.is_before);
         // After triggers wait for the end of the statement, and a stable function sees none of its rows.
         let sees_other_rows =
-            |code: &catalog::RowCode| code.names_table && !(code.is_before && code.volatile);
+            |code: &catalog::RowCode| code.may_read_table && !(code.is_before && code.volatile);
         let misses_after_trigger =
             code().any(|code| !code.is_before) && code().any(|code| code.is_before && code.selects);
         Self {

@@ -39,6 +39,14 @@ WITH RECURSIVE spaces AS (
        coalesce(pg_partition_root(confrelid)::oid, confrelid) target
   WHERE contype = 'f' AND conparentid = 0 AND (holder, target) <> (conrelid, confrelid)
   GROUP BY holder
+), indirect_words (list) AS MATERIALIZED (
+  -- Code that holds one of these words may read a table without naming it: by dynamic SQL, a function or a view.
+  SELECT ARRAY(
+    SELECT 'execute'
+    UNION SELECT lower(proname) FROM pg_catalog.pg_proc
+      WHERE oid >= 16384 AND probin IS NULL AND provolatile <> 'i' AND prorettype <> 'pg_catalog.trigger'::regtype
+        AND prosrc ~* '[[:<:]](from|execute|perform|call)[[:>:]]|^$'
+    UNION SELECT lower(relname) FROM pg_catalog.pg_class WHERE oid >= 16384 AND relkind = 'v')::text[]
 ), families AS MATERIALIZED (
   -- Each relation with its partitions and children, and with what it is a view of.
   SELECT r.*, ARRAY(
@@ -56,7 +64,8 @@ WITH RECURSIVE spaces AS (
     -- The user's functions that run for each written row.
     SELECT (SELECT json_build_object(
         'on_update', on_update, 'is_before', is_before, 'is_trigger', is_trigger, 'volatile', provolatile = 'v',
-        'selects', 'select' = ANY (words), 'names_table', lower(r.relname) = ANY (words),
+        'selects', 'select' = ANY (words),
+        'may_read_table', lower(r.relname) = ANY (words) OR words && (SELECT list FROM indirect_words),
         'names_columns', ARRAY(SELECT attnum FROM pg_catalog.pg_attribute WHERE attrelid = r.oid AND lower(attname) = ANY (words)),
         'returns_only_new', prolang = (SELECT oid FROM pg_catalog.pg_language WHERE lanname = 'plpgsql')
           AND prosrc !~* '[[:<:]]return[[:>:]](?![[:space:]]+new[[:space:]]*;)')
@@ -67,6 +76,7 @@ WITH RECURSIVE spaces AS (
       WHERE tgrelid = member AND NOT tgisinternal AND NOT tginitdeferred AND tgtype & 1 <> 0 AND tgtype & event <> 0
       UNION ALL SELECT called, false, true, false FROM (
         SELECT tableoid, oid FROM pg_catalog.pg_attrdef WHERE adrelid = member
+        UNION ALL SELECT tableoid, oid FROM pg_catalog.pg_policy WHERE polrelid = member AND polcmd IN ('a', '*')
         UNION ALL SELECT tableoid, oid FROM pg_catalog.pg_constraint WHERE conrelid = member AND contype = 'c') caller,
         unnest(ARRAY(SELECT refobjid FROM pg_catalog.pg_depend WHERE classid = caller.tableoid AND objid = caller.oid
                      AND refclassid = 'pg_catalog.pg_proc'::regclass)) called

@@ -19,6 +19,7 @@ WITH spaces AS (
   UNION ALL SELECT indrelid, hashtext(concat_ws(' ', indkey, indisunique, indisvalid, indpred)) FROM pg_catalog.pg_index
     WHERE indrelid IN (SELECT oid FROM relations)
   UNION ALL SELECT oid, hashtext(xmin::text) FROM pg_catalog.pg_rewrite WHERE ev_class IN (SELECT oid FROM relations)
+  UNION ALL SELECT oid, hashtext(xmin::text) FROM pg_catalog.pg_policy WHERE polrelid IN (SELECT oid FROM relations)
   UNION ALL SELECT g.oid, hashtext(concat(tgtype, ' ', p.xmin)) FROM pg_catalog.pg_trigger g JOIN pg_catalog.pg_proc p ON p.oid = tgfoid
     WHERE NOT tgisinternal AND tgrelid IN (SELECT oid FROM relations)
   UNION ALL SELECT objoid, hashtext(objsubid || description) FROM pg_catalog.pg_description

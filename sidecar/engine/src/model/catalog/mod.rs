@@ -154,7 +154,7 @@ pub(crate) struct RowCode {
     pub is_trigger: bool,
     pub volatile: bool,
     pub selects: bool,
-    pub names_table: bool,
+    pub may_read_table: bool,
     pub names_columns: Vec<i16>,
     pub returns_only_new: bool,
 }
