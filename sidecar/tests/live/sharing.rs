@@ -112,10 +112,9 @@ async fn views_and_policies_see_each_subscribers_own_session() {
 }
 
 #[tokio::test]
-async fn blocked_subscriptions_take_a_fifth_of_the_pool() {
-    let (database, sidecar) = start(&format!("{NOTES} create table other (id int)"), never_polling()).await;
-    let mut blocker = database.connect().await;
-    blocker.execute("begin; lock table note").await;
+async fn slow_subscriptions_take_a_fifth_of_the_pool() {
+    let schema = "create view note as select 1 as id from pg_sleep(120); create table other (id int)";
+    let (database, sidecar) = start(schema, never_polling()).await;
     let mut client = Client::connect(&sidecar, CURRENT, json!({})).await;
     for id in 0..20 {
         client.start(&id.to_string(), &format!("subscription {{ a{id}: note {{ id }} }}"), json!({})).await;

@@ -129,6 +129,21 @@ async fn a_commit_that_postgres_refuses_is_a_plain_failure_behind_a_pooler_too()
 }
 
 #[tokio::test]
+async fn values_that_are_bound_with_their_type_pass_through_a_pooler() {
+    let schema = "create type state as enum ('open', 'paid'); create table bill (id int, state state, due date);
+                  create index on bill (id) where state = 'open' and due > '2025-01-01';
+                  insert into bill values (1, 'open', '2025-02-01'), (2, 'paid', '2025-02-01'), (3, 'open', '2025-03-01')";
+    let database = Database::new(schema).await;
+    let query = r#"{ bill(where: {id: {_in: [1, 2, 3]}, state: {_eq: "open"}, due: {_in: ["2025-02-01"], _gt: "2025-01-15"}}) { id } }"#;
+    for pooler in both_poolers(&database, database.server.port) {
+        let sidecar = launch(&pooler.url(&database.name), json!({})).start().await;
+        for _ in 0..7 {
+            assert_eq!(sidecar.query(query).await, json!({"data": {"bill": [{"id": 1}]}}));
+        }
+    }
+}
+
+#[tokio::test]
 async fn keys_and_two_phase_commit_work_behind_a_pooler() {
     let database = Database::new(SCHEMA).await;
     for (number, pooler) in both_poolers(&database, database.server.port).iter().enumerate() {
