@@ -9,7 +9,10 @@ async fn blog() -> TestApi {
         ["user", "blind"].map(|role| permission(role, json!({"columns": ["id", "name"], "filter": {}})));
     let mut metadata = blog_metadata(json!({"select_permissions": names}), json!({}));
     metadata["graphql_schema_introspection"] = json!({"disabled_for_roles": ["blind"]});
-    metadata["sources"][0]["tables"].as_array_mut().unwrap().push(json!({"table": "mood", "is_enum": true}));
+    metadata["sources"][0]["tables"]
+        .as_array_mut()
+        .expect("a list")
+        .push(json!({"table": "mood", "is_enum": true}));
     let moods = "create table mood (name text primary key); insert into mood values ('glad'), ('sad');
         alter table author add mood text references mood";
     TestApi::with(&format!("{BLOG}{moods}"), metadata, Value::Null).await

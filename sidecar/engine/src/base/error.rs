@@ -154,8 +154,8 @@ impl Error {
         self.message.extend(help.hint.filter(|_| may_hint).map(|hint| format!("; {hint}")));
         self.help = document.zip(help.offset).and_then(|(text, offset)| text.get(..offset)).map(|before| {
             let before = before.replace("\r\n", "\n");
-            let lines = before.split(['\n', '\r']);
-            let place = (lines.clone().count(), 1 + lines.last().unwrap_or_default().chars().count());
+            let mut lines = before.split(['\n', '\r']);
+            let place = (lines.clone().count(), 1 + lines.next_back().unwrap_or_default().chars().count());
             Box::new(Help { line_and_column: Some(place), ..Help::default() })
         });
         self

@@ -65,7 +65,8 @@ async fn poll(test: &mut TestApi, query: &str, cursor: Option<&Cursor>) -> Optio
     let cohorts = [None, Some(0)].map(|known| CohortInput { values: live.values.clone(), known });
     test.connection.fetch(&live.statement.bind(&cohorts[..1])).await.expect(query);
     let answer = test.connection.fetch(&live.statement.bind(&cohorts)).await.expect(query)?;
-    Cursor::split_off(ChangedResult::read_all(&answer).unwrap()[0].result).map(|(_, cursor)| cursor)
+    Cursor::split_off(ChangedResult::read_all(&answer).expect("a poll's answer")[0].result)
+        .map(|(_, cursor)| cursor)
 }
 
 /// The statement with each clause on its own line, indented by its depth in parentheses, then its parameters.
@@ -84,7 +85,7 @@ fn readable(statement: &Statement) -> String {
     ];
     let (mut text, mut depth) = (String::new(), 0);
     // The closing comment has the ids of types, which differ between databases.
-    let sql = statement.sql.split(" /* ").next().unwrap();
+    let sql = statement.sql.split(" /* ").next().unwrap_or_default();
     for (at, character) in sql.char_indices() {
         if !text.ends_with("DISTINCT") && CLAUSES.iter().any(|clause| sql[at..].starts_with(clause)) {
             text.truncate(text.trim_end().len());
